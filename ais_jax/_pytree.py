@@ -1,0 +1,217 @@
+"""The base class that makes an object a JAX pytree, and helpers that act on whole trees."""
+
+import copy
+import dataclasses
+import inspect
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform, get_origin
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+_CACHE = "_cache"
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that is part of the structure: hashable, and a new value recompiles."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(field_specifiers=(static, dataclasses.field), eq_default=False)
+class Pytree:
+    """Subclass this, annotate the fields, and instances pass through ``jit`` and ``vmap``.
+
+    A subclass gets a dataclass's ``__init__`` unless it has its own. JAX rebuilds instances
+    without calling ``__init__``, so checks there run once, on what the user gave. Treat
+    instances as immutable and use :meth:`replace`.
+    """
+
+    def __init_subclass__(cls) -> None:
+        if any(get_origin(kind) is not ClassVar for kind in inspect.get_annotations(cls).values()):
+            dataclasses.dataclass(cls, eq=False, repr=False, init="__init__" not in vars(cls))
+        _register(cls)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        if unknown := changes.keys() - vars(self).keys():
+            raise TypeError(f"{type(self).__name__} has no field {sorted(unknown)[0]!r}.")
+        changed = copy.copy(self)
+        vars(changed).pop(_CACHE, None)
+        vars(changed).update(changes)
+        return changed
+
+    def _remember(self, name: str, compute: Callable[[], T]) -> T:
+        """Compute once. A tracer is never kept, since it would outlive its trace."""
+        cache: dict[str, T] = vars(self).setdefault(_CACHE, {})
+        if name in cache:
+            return cache[name]
+        value = compute()
+        if not is_traced(value):
+            cache[name] = value
+        return value
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _register(cls: type) -> None:
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    is_static = {field.name: field.metadata.get("static", False) for field in fields}
+
+    def split(node: Any) -> tuple[list[Any], Hashable]:
+        names, children, fixed = [], [], []
+        for name, value in sorted(vars(node).items()):
+            if name == _CACHE:
+                continue
+            if is_static[name] if name in is_static else not _holds_only_arrays(value):
+                fixed.append((name, value if name in is_static else Opaque(value)))
+            else:
+                names.append(name)
+                children.append(value)
+        # The class is in the structure because JAX 0.10 can confuse look-alike classes in
+        # its jit cache.
+        return children, (cls, tuple(names), tuple(fixed))
+
+    def split_with_keys(node: Any) -> tuple[list[tuple[Any, Any]], Hashable]:
+        children, structure = split(node)
+        keys = map(jax.tree_util.GetAttrKey, structure[1])  # type: ignore[index]
+        return list(zip(keys, children, strict=True)), structure
+
+    def join(structure: Any, children: Any) -> Any:
+        node: Any = object.__new__(cls)
+        vars(node).update(zip(structure[1], children, strict=True))
+        vars(node).update((k, v if k in is_static else v.content) for k, v in structure[2])
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, split_with_keys, join, split)
+
+
+def _holds_only_arrays(tree: Any) -> bool:
+    return all(isinstance(leaf, Array | np.ndarray) for leaf in jax.tree.leaves(tree))
+
+
+class Opaque:
+    """Any object as part of a pytree's structure. It compares unequal once it is changed."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+        self._key = _snapshot(content)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Opaque) and self._key == other._key
+
+
+def _snapshot(value: Any, depth: int = 3) -> Hashable:
+    if value is None or isinstance(value, int | float | str | bytes | np.generic):
+        return type(value), value
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, hash(value.tobytes())
+    if isinstance(value, list | tuple):
+        return type(value), tuple(_snapshot(item, depth) for item in value)
+    if isinstance(value, dict):
+        return tuple((name, _snapshot(item, depth)) for name, item in value.items())
+    if depth == 0 or isinstance(value, Array | type) or not hasattr(value, "__dict__"):
+        return _Identity(value)
+    return _Identity(value), _snapshot(vars(value), depth - 1)
+
+
+class _Identity:
+    """Compares by identity, and keeps the object alive so that its address is not reused."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    def __hash__(self) -> int:
+        return id(self.content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.content is other.content
+
+
+class Partition(Pytree):
+    """A tree whose arrays are traced while its other leaves, such as strings, are fixed."""
+
+    arrays: list[Array | None]
+    structure: Any = static()
+    others: Opaque = static()
+
+    def __init__(self, tree: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(tree)
+        numeric = [_is_numeric_array(leaf) for leaf in leaves]
+        self.arrays = [leaf if keep else None for leaf, keep in zip(leaves, numeric, strict=True)]
+        self.others = Opaque([None if k else leaf for leaf, k in zip(leaves, numeric, strict=True)])
+
+    def join(self) -> Any:
+        """The tree as it was given."""
+        pairs = zip(self.arrays, self.others.content, strict=True)
+        return jax.tree.unflatten(self.structure, [b if a is None else a for a, b in pairs])
+
+
+def _is_numeric_array(leaf: Any) -> bool:
+    return isinstance(leaf, Array) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value is unknown until the compiled code runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: ArrayLike, chosen: T, other: T) -> T:
+    """``where`` on every leaf. A Python bool is settled while tracing."""
+    if isinstance(condition, bool):
+        return chosen if condition else other
+    result: T = jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    return result
+
+
+def when(condition: ArrayLike, change: Callable[[T], T], value: T) -> T:
+    """``change(value)`` if the condition holds, without computing it otherwise."""
+    if isinstance(condition, bool):
+        return change(value) if condition else value
+    result: T = lax.cond(condition, change, lambda same: same, value)
+    return result
+
+
+def take(tree: T, index: Any) -> T:
+    """Index the leading axis of every leaf."""
+    result: T = jax.tree.map(lambda leaf: leaf[index], tree)
+    return result
+
+
+def put(tree: T, index: ArrayLike, row: T) -> T:
+    """Set one row of every leaf."""
+    result: T = jax.tree.map(
+        lambda rows, new: lax.dynamic_update_index_in_dim(
+            rows, jnp.asarray(new, rows.dtype), index, 0, allow_negative_indices=False
+        ),
+        tree,
+        row,
+    )
+    return result
+
+
+def stack(trees: Sequence[T]) -> T:
+    """One tree whose leaves have a new leading axis."""
+    result: T = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+    return result
+
+
+def repeat(tree: T, count: int) -> T:
+    """``count`` copies, stacked."""
+    result: T = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
+    return result
+
+
+def all_finite(tree: Any) -> Array:
+    """Whether no leaf holds NaN or an infinity."""
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]
+    return jnp.isfinite(jnp.concatenate(leaves)).all() if leaves else jnp.asarray(True)

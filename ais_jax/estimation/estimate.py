@@ -1,0 +1,94 @@
+"""A value with its error bar."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+from ais_jax._inputs import as_reals, require
+from ais_jax._pytree import Pytree, is_traced
+
+
+class Estimate(Pytree):
+    """A Monte Carlo estimate.
+
+    Attributes:
+        value: An array, or a pytree of arrays.
+        stderr: Its standard error, in the same shape. It is infinite when nothing is known.
+        covariance: Between the components of the flattened value, where it was computed.
+        df: The degrees of freedom of ``stderr`` when it comes from a few independent sets.
+    """
+
+    value: Any
+    stderr: Any
+    covariance: Array | None = None
+    df: Array | None = None
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The two ends of a confidence interval."""
+        chance = require(
+            as_reals(level, "level"), lambda p: (p > 0) & (p < 1), "level must lie between 0 and 1"
+        )
+        ends: tuple[Any, Any] = _interval(self.value, self.stderr, self.df, chance)
+        return ends
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves((self.value, self.stderr))
+        if is_traced(leaves) or not all(isinstance(leaf, Array | np.ndarray) for leaf in leaves):
+            return super().__repr__()
+        return f"Estimate({jax.tree.map(_describe, self.value, self.stderr)})".replace("'", "")
+
+
+@jax.jit
+def _interval(value: Any, stderr: Any, df: Array | None, level: Array) -> tuple[Any, Any]:
+    normal = ndtri((1 + level) / 2)
+    quantile = normal if df is None else student_quantile(normal, df)
+
+    def half_width(error: Array) -> Array:
+        per_run = quantile.reshape(quantile.shape + (1,) * (error.ndim - quantile.ndim))
+        return per_run.astype(error.dtype) * error
+
+    half = jax.tree.map(half_width, stderr)
+    return jax.tree.map(jnp.subtract, value, half), jax.tree.map(jnp.add, value, half)
+
+
+def student_quantile(z: ArrayLike, df: Array) -> Array:
+    """Student's quantile at the level of the normal quantile ``z``.
+
+    This is Fisher's expansion. At the 95% level it is within 0.2% from 3 degrees of freedom on.
+    """
+    z = jnp.asarray(z)
+    s, inverse = z * z, 1 / jnp.maximum(df, 1)
+    terms = (
+        (s + 1) / 4,
+        ((5 * s + 16) * s + 3) / 96,
+        (((3 * s + 19) * s + 17) * s - 15) / 384,
+        ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160,
+    )
+    return z * (1 + sum(term * inverse ** (k + 1) for k, term in enumerate(terms)))
+
+
+def format_pair(value: float, stderr: float) -> tuple[str, str]:
+    """A value and its error, rounded to two digits of the error."""
+    if not (np.isfinite(value) and 0 < stderr < np.inf):
+        return f"{value:.6g}", f"{stderr:.2g}"
+    place = int(np.floor(np.log10(stderr))) - 1
+    if -9 <= place <= 0 and abs(value) < 1e9:
+        return f"{value:.{-place}f}", f"{stderr:.{-place}f}"
+    magnitude = int(np.floor(np.log10(max(abs(value), stderr))))
+    return f"{value:.{min(magnitude - place, 15)}e}", f"{stderr:.1e}"
+
+
+def _describe(value: Array, stderr: Array) -> str:
+    if value.size > 6 or jnp.iscomplexobj(value):
+        value_text, stderr_text = (
+            np.array2string(np.asarray(x), precision=4, threshold=6) for x in (value, stderr)
+        )
+        return f"{value_text} ± {stderr_text}"
+    pairs = zip(np.ravel(np.asarray(value)), np.ravel(np.asarray(stderr)), strict=True)
+    text = ", ".join(" ± ".join(format_pair(*pair)) for pair in pairs)
+    return f"[{text}]" if value.ndim else text

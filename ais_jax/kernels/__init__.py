@@ -1,0 +1,17 @@
+"""Pure array functions. They work under ``jit``, ``vmap`` and ``grad``."""
+
+from ais_jax.kernels.mixtures import mixture_log_prob
+from ais_jax.kernels.noise import chi_square, gamma, normal, uniform
+from ais_jax.kernels.weights import ess, log_sum, log_weights, normalize
+
+__all__ = [
+    "chi_square",
+    "ess",
+    "gamma",
+    "log_sum",
+    "log_weights",
+    "mixture_log_prob",
+    "normal",
+    "normalize",
+    "uniform",
+]

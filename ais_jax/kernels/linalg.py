@@ -1,0 +1,55 @@
+"""Products with small matrices and with scale factors, on points held as columns.
+
+A scale factor, or *root*, is a lower triangular matrix, a vector of standard deviations or one
+standard deviation.
+"""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+# Up to this size, a sum that is written out fuses with its neighbours and vectorises over draws.
+_MOST_UNROLLED = 16
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """``a @ b`` at full precision, which is not the default on GPUs."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def squared_norms(columns: Array) -> Array:
+    """The squared length of each column of a ``(d, n)`` array."""
+    if len(columns) > 2 * _MOST_UNROLLED:
+        return jnp.sum(columns * columns, axis=0)
+    total: Array = functools.reduce(operator.add, (row * row for row in columns))
+    return total
+
+
+def apply_root(root: Array, columns: Array) -> Array:
+    """Multiply each column by the root."""
+    return matmul(root, columns) if root.ndim == 2 else root[..., None] * columns
+
+
+def invert_root(root: Array) -> Array:
+    """The root that undoes this one."""
+    if root.ndim < 2:
+        return 1 / root
+    return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+
+
+def root_diagonal(root: Array, dim: int) -> Array:
+    """The diagonal of the root as a matrix."""
+    return jnp.diagonal(root) if root.ndim == 2 else jnp.broadcast_to(root, (dim,))
+
+
+def log_det_root(root: Array, dim: int) -> Array:
+    """The log of the volume by which the root scales."""
+    return jnp.sum(jnp.log(root_diagonal(root, dim)))
+
+
+def root_of(square: Array) -> Array:
+    """The root of a covariance matrix, of variances, or of one variance. NaN if there is none."""
+    return lax.linalg.cholesky(square) if square.ndim == 2 else jnp.sqrt(square)

@@ -1,0 +1,63 @@
+"""Mixture densities by logsumexp."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ais_jax.kernels.elementary import log
+from ais_jax.kernels.weights import finite_or_zero
+
+# Pairs of draw and component that are held at once, so that memory never grows with their product.
+_PAIRS_PER_BLOCK = 1 << 15
+
+
+def mixture_log_prob(log_probs: ArrayLike, log_weights: ArrayLike | None = None) -> Array:
+    """``log Σ_k α_k q_k``, from the components' log-densities along the first axis.
+
+    Args:
+        log_probs: Shape ``(K, ...)``.
+        log_weights: ``log α``, of shape ``(K,)`` and taken as given. The default is 1/K each.
+    """
+    log_probs = jnp.asarray(log_probs)
+    count = len(log_probs)
+    if log_weights is None:
+        log_weights = jnp.full(count, -jnp.log(count), log_probs.dtype)
+    if jnp.shape(log_weights) != (count,):
+        raise ValueError(
+            f"log_weights must have shape ({count},), one for each row of log_probs; "
+            f"got {jnp.shape(log_weights)}."
+        )
+    terms = log_probs + jnp.reshape(log_weights, (count,) + (1,) * (log_probs.ndim - 1))
+    peak = terms.max(axis=0)
+    total = jnp.exp(terms - finite_or_zero(peak)).sum(axis=0)
+    return lax.stop_gradient(peak) + log(jnp.where(jnp.isinf(peak), 1, total))
+
+
+def blocked_mixture_log_prob(
+    log_prob: Callable[[Any], Array], components: Any, log_weights: Array, num_points: int
+) -> Array:
+    """:func:`mixture_log_prob` over stacked components, a block of them at a time."""
+
+    def of_block(block: tuple[Any, Array]) -> Array:
+        return mixture_log_prob(jax.vmap(log_prob, axis_size=len(block[1]))(block[0]), block[1])
+
+    count, size = len(log_weights), max(16, _PAIRS_PER_BLOCK // max(num_points, 1))
+    if count <= size:
+        return of_block((components, log_weights))
+    padding = -count % size
+
+    def in_blocks(leaf: Array) -> Array:
+        return jnp.concatenate([leaf, leaf[:padding]]).reshape(-1, size, *leaf.shape[1:])
+
+    weights = jnp.pad(log_weights, (0, padding), constant_values=-jnp.inf).reshape(-1, size)
+
+    def add(total: Array, block: tuple[Any, Array]) -> tuple[Array, None]:
+        both = jnp.stack([total, of_block(block)])
+        return mixture_log_prob(both, jnp.zeros(2, total.dtype)), None
+
+    nothing = jnp.full(num_points, -jnp.inf, log_weights.dtype)
+    return lax.scan(add, nothing, (jax.tree.map(in_blocks, components), weights))[0]

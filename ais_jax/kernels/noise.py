@@ -1,0 +1,99 @@
+"""Uniform, normal, gamma and chi-square noise, made a whole batch at a time."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from ais_jax.kernels.bits import fold_in, random_words
+from ais_jax.kernels.elementary import ONE_BITS, log, small_sin
+
+_ANGLE_BITS = 24
+_QUARTER_TURN = 1 << (_ANGLE_BITS - 2)
+
+
+def _is_double(dtype: DTypeLike) -> bool:
+    return bool(jax.dtypes.canonicalize_dtype(dtype) == np.float64)
+
+
+def _midpoint(words: Array, num_bits: int) -> Array:
+    """The top bits of each word as the middle of one of 2^num_bits cells of (0, 1)."""
+    one_to_two = (words >> (64 - num_bits) << (52 - num_bits)) | ONE_BITS
+    return lax.bitcast_convert_type(one_to_two, jnp.float64) - (1 - 2.0 ** -(num_bits + 1))
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
+    """Uniform noise on the open interval (0, 1)."""
+    if _is_double(dtype):
+        return _midpoint(random_words(key, shape), 52)
+    return jax.random.uniform(key, shape, jnp.float32) + 2.0**-24
+
+
+def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
+    """Standard normal noise.
+
+    In float64 this is Box–Muller, two draws from each word. The radius takes 40 bits, so the
+    tails are right out to 7.5 standard deviations.
+    """
+    if not _is_double(dtype):
+        return jax.random.normal(key, shape, jnp.float32)
+    size = math.prod(shape)
+    words = random_words(key, ((size + 1) // 2,))
+    radius = lax.optimization_barrier(jnp.sqrt(-2 * log(_midpoint(words, 64 - _ANGLE_BITS))))
+    # A sine and a cosine are the same wave a quarter turn apart. Folding the angle into a
+    # triangle wave, in integers, brings it into the polynomial's range exactly.
+    angle = words.astype(jnp.int32) + np.array([[0], [_QUARTER_TURN]], np.int32)
+    centred = (angle & (4 * _QUARTER_TURN - 1)) * 2 + (1 - 4 * _QUARTER_TURN)
+    folded = (jnp.abs(centred) - 2 * _QUARTER_TURN).astype(jnp.float64)
+    pairs = lax.optimization_barrier(radius * small_sin(folded * (math.pi / 4 / _QUARTER_TURN)))
+    draws: Array = pairs.reshape(-1)[:size].reshape(shape)
+    return draws
+
+
+def gamma(key: Array, a: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
+    """Gamma noise of shape parameter ``a`` and scale 1, differentiable in ``a``.
+
+    This is Marsaglia and Tsang's (2000) rejection method, repeated on the whole batch until
+    every element has been accepted.
+    """
+    draws: Array = _gamma(shape, key, jnp.asarray(a, dtype))
+    return draws
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gamma(shape: tuple[int, ...], key: Array, a: Array) -> Array:
+    centre = jnp.where(a < 1, a + 1, a) - 1 / 3
+    spread = lax.rsqrt(9 * centre)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, accepted = carry
+        z = normal(fold_in(key, 2 * number), shape, a.dtype)
+        u = uniform(fold_in(key, 2 * number + 1), shape, a.dtype)
+        cube = jnp.maximum(1 + spread * z, 0) ** 3
+        # Phrased so that a NaN parameter is accepted, and the loop ends.
+        rejected = log(u) > z * z / 2 + centre * (1 - cube + log(cube))
+        return number + 1, jnp.where((accepted == 0) & ~rejected, cube, accepted)
+
+    start = jnp.uint32(1), jnp.zeros(shape, a.dtype)
+    _, cube = lax.while_loop(lambda carry: (carry[1] == 0).any(), attempt, start)
+    boost = jnp.exp(log(uniform(fold_in(key, 0), shape, a.dtype)) / a)
+    return jnp.maximum(centre * cube * jnp.where(a < 1, boost, 1), jnp.finfo(a.dtype).tiny)
+
+
+@_gamma.defjvp
+def _gamma_slope(shape: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    key, a = primals
+    draws = _gamma(shape, key, a)
+    return draws, tangents[1] * lax.random_gamma_grad(jnp.broadcast_to(a, shape), draws)
+
+
+def chi_square(
+    key: Array, df: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike = float
+) -> Array:
+    """Chi-square noise, for any ``df > 0``."""
+    return 2 * gamma(key, jnp.asarray(df, dtype) / 2, shape, dtype)

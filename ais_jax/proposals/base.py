@@ -1,0 +1,137 @@
+"""What a proposal is, and how the library talks to any object that acts as one."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ais_jax._inputs import as_count, as_key, float_dtype
+from ais_jax._pytree import Partition, Pytree
+from ais_jax.proposals.noise import Noise
+
+
+class Proposal(Pytree):
+    """A distribution on vectors that draws points and evaluates their density.
+
+    A subclass defines either ``sample`` and ``log_prob``, or ``draw``, ``log_prob_columns`` and
+    ``dim``. The second set holds points as the columns of a ``(d, n)`` array, which fills the
+    vector lanes when d is small, and it works with antithetic and Sobol noise.
+    """
+
+    def sample(self, key: Array, n: int) -> Array:
+        """``n`` independent draws, of shape ``(n, d)``."""
+        if type(self).draw is Proposal.draw:
+            raise NotImplementedError(f"{type(self).__name__} must define sample or draw.")
+        draws: Array = _sample(self, as_key(key), as_count(n, "n", least=0))
+        return draws
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The log-density at points of shape ``(..., d)``."""
+        if type(self).log_prob_columns is Proposal.log_prob_columns:
+            raise NotImplementedError(f"{type(self).__name__} must define log_prob.")
+        x = jnp.asarray(x)
+        if x.shape[-1:] != (self.dim,):
+            raise ValueError(f"x must have shape (..., {self.dim}); got {x.shape}.")
+        values: Array = _log_prob(self, x)
+        return values
+
+    def draw(self, noise: Noise) -> tuple[Array, Array]:
+        """Points of shape ``(d, noise.size)``, and their log-density."""
+        return _draw_by_key(self, noise)
+
+    def log_prob_columns(self, points: Array) -> Array:
+        """The log-density at each column of a ``(d, n)`` array."""
+        return self.log_prob(points.T)
+
+    @property
+    def dim(self) -> int:
+        """The length of one point."""
+        return int(_one_draw(self).shape[1])
+
+    def unconstrained(self) -> Any:
+        """The tunable parameters, as a pytree of arrays of which every value is allowed."""
+        return self
+
+    def constrained(self, parameters: Any) -> Self:
+        """The proposal with these parameters: the inverse of :meth:`unconstrained`."""
+        proposal: Self = parameters
+        return proposal
+
+
+@jax.jit(static_argnums=2)
+def _sample(proposal: Proposal, key: Array, n: int) -> Array:
+    return proposal.draw(Noise(key, n, float_dtype(proposal)))[0].T
+
+
+@jax.jit
+def _log_prob(proposal: Proposal, x: Array) -> Array:
+    return proposal.log_prob_columns(x.reshape(-1, proposal.dim).T).reshape(x.shape[:-1])
+
+
+class Foreign(Proposal):
+    """Carries a user's proposal that is not a pytree of arrays through compiled code."""
+
+    parts: Partition
+
+    def sample(self, key: Array, n: int) -> Array:
+        return jnp.asarray(self.parts.join().sample(key, n))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        return jnp.asarray(self.parts.join().log_prob(x))
+
+
+def as_proposal(proposal: Any, name: str = "proposal") -> Any:
+    """Check any object with ``sample`` and ``log_prob``, and make it a pytree of arrays."""
+    if isinstance(proposal, Proposal) and type(proposal).draw is not Proposal.draw:
+        return proposal
+    if not all(callable(getattr(proposal, method, None)) for method in ("sample", "log_prob")):
+        raise TypeError(
+            f"{name} must have the methods sample(key, n) and log_prob(x); "
+            f"got {type(proposal).__name__}."
+        )
+    leaves = jax.tree.leaves(proposal)
+    if all(isinstance(leaf, Array | np.ndarray | float) for leaf in leaves):
+        proposal = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), proposal)
+    else:
+        proposal = Foreign(Partition(proposal))
+    draws = _one_draw(proposal, count=3)
+    if len(draws.shape) != 2 or draws.shape[0] != 3:
+        raise ValueError(
+            f"{name}.sample(key, n) must return shape (n, d); got {draws.shape} for n = 3. "
+            "Wrap a NumPyro or distrax distribution in ais_jax.interop.Distribution."
+        )
+    if (shape := jax.eval_shape(lambda x: proposal.log_prob(x), draws).shape) != (3,):
+        raise ValueError(
+            f"{name}.log_prob must return one value per point; got shape {shape} for points of "
+            f"shape {draws.shape}. Is a sum over the last axis missing?"
+        )
+    return proposal
+
+
+def _one_draw(proposal: Any, count: int = 1) -> Any:
+    return jax.eval_shape(lambda: proposal.sample(jax.random.key(0), count))
+
+
+def _draw_by_key(proposal: Any, noise: Noise) -> tuple[Array, Array]:
+    draws = proposal.sample(noise.key(), noise.size)
+    return draws.T, proposal.log_prob(draws)
+
+
+def draw(proposal: Any, noise: Noise) -> tuple[Array, Array]:
+    """:meth:`Proposal.draw`, for any object with ``sample`` and ``log_prob``."""
+    return proposal.draw(noise) if isinstance(proposal, Proposal) else _draw_by_key(proposal, noise)
+
+
+def log_prob_columns(proposal: Any, points: Array) -> Array:
+    """:meth:`Proposal.log_prob_columns`, for any object with ``log_prob``."""
+    if isinstance(proposal, Proposal):
+        return proposal.log_prob_columns(points)
+    return jnp.asarray(proposal.log_prob(points.T))
+
+
+def dimension(proposal: Any) -> int:
+    """The length of one point of any proposal."""
+    return proposal.dim if isinstance(proposal, Proposal) else int(_one_draw(proposal).shape[1])

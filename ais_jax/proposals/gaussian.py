@@ -1,0 +1,38 @@
+"""The multivariate normal."""
+
+import math
+from typing import Any
+
+from jax import Array
+
+from ais_jax.proposals.elliptical import Elliptical
+from ais_jax.proposals.noise import Noise
+
+
+class Gaussian(Elliptical):
+    """A normal distribution. Its tails are light: prefer ``StudentT`` for an unknown target.
+
+    Args:
+        mean: A vector of length d.
+        cov: A covariance matrix, a vector of variances, or one variance for every coordinate.
+            Adaptation keeps this form, so give a matrix to learn correlations.
+    """
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self._locate(mean, cov, "mean", "cov")
+
+    @property
+    def mean(self) -> Array:
+        """The location."""
+        return self.loc
+
+    @property
+    def cov(self) -> Array:
+        """The covariance, as a full matrix."""
+        return self.scale_matrix()
+
+    def standard(self, noise: Noise) -> Array:
+        return noise.normal(self.dim)
+
+    def log_radial(self, squared_radius: Array) -> Array:
+        return -0.5 * squared_radius - 0.5 * self.dim * math.log(2 * math.pi)

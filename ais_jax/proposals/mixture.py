@@ -1,0 +1,183 @@
+"""A weighted mixture of any proposals."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ais_jax._inputs import as_probabilities, float_dtype
+from ais_jax._pytree import stack, static, take
+from ais_jax.kernels import linalg
+from ais_jax.kernels.mixtures import blocked_mixture_log_prob, mixture_log_prob
+from ais_jax.proposals import base
+from ais_jax.proposals.base import Proposal
+from ais_jax.proposals.elliptical import Elliptical
+from ais_jax.proposals.noise import Noise
+
+# Beyond this many full matrices, fetching one for each draw is cheaper than applying them all.
+_MOST_APPLIED = 24
+
+
+class Mixture(Proposal):
+    """A mixture, whose components may be of different families.
+
+    Neighbouring components of one family and form are stacked into a *group*, which compiles
+    once however many there are.
+
+    Args:
+        components: Proposals of one dimension.
+        weights: Their shares, which are scaled to sum to one. The default is equal shares.
+    """
+
+    groups: tuple[Any, ...]
+    weights: Array
+    sizes: tuple[int, ...] = static()
+    num_coordinates: int = static()
+
+    def __init__(self, components: Iterable[Any], weights: Any = None) -> None:
+        if not isinstance(components, Iterable):
+            raise TypeError(f"components must be a list of proposals; got {components!r}.")
+        checked = [base.as_proposal(q, f"components[{k}]") for k, q in enumerate(components)]
+        if not checked:
+            raise ValueError("components must hold at least one proposal.")
+        if len(dims := {base.dimension(q) for q in checked}) > 1:
+            raise ValueError(f"components must have one dimension; got {sorted(dims)}.")
+        runs = [list(run) for _, run in itertools.groupby(checked, _form)]
+        self.groups, self.sizes = tuple(map(stack, runs)), tuple(map(len, runs))
+        self.num_coordinates = dims.pop()
+        weights = np.ones(len(checked)) if weights is None else weights
+        self.weights = as_probabilities(weights, "weights", float_dtype(checked))
+        if self.weights.shape != (len(checked),):
+            raise ValueError(
+                f"weights must have length {len(checked)}, one for each component; "
+                f"got shape {self.weights.shape}."
+            )
+
+    @classmethod
+    def of_stack(cls, group: Any, weights: Array) -> Self:
+        """A mixture of one proposal whose arrays have a leading axis of components, unchecked."""
+        mixture = object.__new__(cls)
+        mixture.groups, mixture.weights, mixture.sizes = (group,), weights, (len(weights),)
+        mixture.num_coordinates = base.dimension(take(group, 0))
+        return mixture
+
+    @property
+    def dim(self) -> int:
+        return self.num_coordinates
+
+    @property
+    def components(self) -> list[Any]:
+        """The components, in the order given."""
+        replicates = (slice(None),) * (self.weights.ndim - 1)
+        pairs = zip(self.groups, self.sizes, strict=True)
+        return [take(group, (*replicates, k)) for group, size in pairs for k in range(size)]
+
+    @property
+    def log_weights(self) -> Array:
+        """The logs of the weights, with a finite gradient where one is zero."""
+        dropped = self.weights == 0
+        return jnp.where(dropped, -jnp.inf, jnp.log(jnp.where(dropped, 1, self.weights)))
+
+    def spans(self) -> Iterator[tuple[Any, slice]]:
+        """Each group, with the positions of its components."""
+        ends = itertools.accumulate(self.sizes)
+        for group, size, end in zip(self.groups, self.sizes, ends, strict=True):
+            yield group, slice(end - size, end)
+
+    def component_log_probs(self, points: Array) -> Array:
+        """Every component's log-density at every column, of shape ``(K, n)``."""
+        return jnp.concatenate(
+            [
+                jax.vmap(base.log_prob_columns, (0, None), axis_size=size)(group, points)
+                for group, size in zip(self.groups, self.sizes, strict=True)
+            ]
+        )
+
+    def log_prob_columns(self, points: Array) -> Array:
+        parts = [
+            blocked_mixture_log_prob(
+                lambda q: base.log_prob_columns(q, points),
+                group,
+                self.log_weights[span],
+                points.shape[1],
+            )
+            for group, span in self.spans()
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return mixture_log_prob(jnp.stack(parts), jnp.zeros(len(parts), self.weights.dtype))
+
+    def draw_labels(self, noise: Noise) -> Array:
+        """The component of each draw. One of zero weight is never chosen."""
+        count = len(self.weights)
+        edges = jnp.cumsum(self.weights)
+        method = "compare_all" if count <= 32 else "scan"
+        labels = jnp.searchsorted(edges, noise.uniform(1)[0] * edges[-1], method=method)
+        return jnp.minimum(labels, count - 1)
+
+    def draw_from(self, labels: Array, noise: Noise) -> Array:
+        """One column from each of the components named."""
+        points = None
+        for group, span in self.spans():
+            size = span.stop - span.start
+            drawn = _draw_from_group(group, size, jnp.clip(labels - span.start, 0, size - 1), noise)
+            points = drawn if points is None else jnp.where(labels >= span.start, drawn, points)
+        chosen: Array = lax.optimization_barrier(points)
+        return chosen
+
+    def draw(self, noise: Noise) -> tuple[Array, Array]:
+        points = self.draw_from(self.draw_labels(noise), noise)
+        return points, lax.optimization_barrier(self.log_prob_columns(points))
+
+    def unconstrained(self) -> dict[str, Any]:
+        groups = tuple(
+            jax.vmap(type(group).unconstrained, axis_size=size)(group)
+            if isinstance(group, Proposal)
+            else group
+            for group, size in zip(self.groups, self.sizes, strict=True)
+        )
+        tiny = jnp.finfo(self.weights.dtype).tiny
+        return {"components": groups, "weights": jnp.log(jnp.maximum(self.weights, tiny))}
+
+    def constrained(self, parameters: Any) -> Self:
+        groups = tuple(
+            jax.vmap(type(group).constrained, axis_size=size)(group, free)
+            if isinstance(group, Proposal)
+            else free
+            for group, size, free in zip(
+                self.groups, self.sizes, parameters["components"], strict=True
+            )
+        )
+        return self.replace(groups=groups, weights=jax.nn.softmax(parameters["weights"]))
+
+
+def _form(proposal: Any) -> Any:
+    leaves, structure = jax.tree.flatten(proposal)
+    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+
+def _draw_from_group(group: Any, size: int, labels: Array, noise: Noise) -> Array:
+    if size == 1:
+        return base.draw(take(group, 0), noise)[0]
+    # Components that differ only in location and scale share their standard draws.
+    if isinstance(group, Elliptical) and len(jax.tree.leaves(group)) == 2:
+        standard = lax.optimization_barrier(take(group, 0).standard(noise))
+        if group.root.ndim < 3:
+            return group.loc.T[:, labels] + group.root.T[..., labels] * standard  # type: ignore[no-any-return]
+        if size > _MOST_APPLIED:
+            moved = linalg.matmul(group.root[labels], standard.T[..., None])[..., 0]
+            return (group.loc[labels] + moved).T
+        return _select_each(group, size, labels, lambda q: q.place(standard))
+    return _select_each(group, size, labels, lambda q: base.draw(q, noise)[0])
+
+
+def _select_each(group: Any, size: int, labels: Array, make: Any) -> Array:
+    def step(points: Array, k: Array) -> tuple[Array, None]:
+        return jnp.where(labels == k, make(take(group, k)), points), None
+
+    like = jax.eval_shape(lambda: make(take(group, 0)))
+    return lax.scan(step, jnp.zeros(like.shape, like.dtype), jnp.arange(size))[0]

@@ -1,0 +1,60 @@
+"""The randomness that a proposal turns into a batch of draws."""
+
+import functools
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ais_jax.kernels import bits, noise
+from ais_jax.kernels.elementary import log
+
+
+class Noise:
+    """Independent noise for one batch, handed out a few rows at a time.
+
+    Every request returns fresh rows of shape ``(rows, size)``. A proposal that asks only for
+    ``normal``, ``uniform``, ``exponential``, ``gamma`` and ``chi_square`` works unchanged with
+    the antithetic and Sobol subclasses. The object lives only while tracing.
+    """
+
+    def __init__(self, key: Array, size: int, dtype: Any) -> None:
+        self.size, self.dtype = size, dtype
+        self._key, self._requests = key, 0
+
+    def _next_key(self) -> Array:
+        self._requests += 1
+        return bits.fold_in(self._key, self._requests)
+
+    def key(self) -> Array:
+        """A fresh key, for a proposal that is not a transform of the noise."""
+        return self._next_key()
+
+    def uniform(self, rows: int) -> Array:
+        """Uniform on the open interval (0, 1)."""
+        return noise.uniform(self._next_key(), (rows, self.size), self.dtype)
+
+    def normal(self, rows: int) -> Array:
+        """Standard normal."""
+        return noise.normal(self._next_key(), (rows, self.size), self.dtype)
+
+    def exponential(self, rows: int) -> Array:
+        """Exponential with mean 1."""
+        return -log(self.uniform(rows))
+
+    def gamma(self, a: Array) -> Array:
+        """Gamma with scale 1, one row for each shape parameter in the vector ``a``."""
+        return noise.gamma(self._next_key(), a[:, None], (len(a), self.size), self.dtype)
+
+    def chi_square(self, df: ArrayLike) -> Array:
+        """One row, of shape ``(size,)``. A Python ``int`` takes a path without rejection."""
+        if not isinstance(df, int):
+            return 2 * self.gamma(jnp.reshape(df, (1,)) / 2)[0]
+        parts = []
+        if df >= 2:
+            parts.append(-2 * log(functools.reduce(operator.mul, self.uniform(df // 2))))
+        if df % 2:
+            parts.append(self.normal(1)[0] ** 2)
+        return jnp.maximum(functools.reduce(operator.add, parts), jnp.finfo(self.dtype).tiny)

@@ -1,0 +1,87 @@
+"""The multivariate Student t."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ais_jax._inputs import as_positive
+from ais_jax._pytree import static
+from ais_jax.kernels import elementary
+from ais_jax.proposals.elliptical import Elliptical
+from ais_jax.proposals.noise import Noise
+
+# A product of more uniforms than this needs could underflow in float32.
+_MOST_WHOLE_DF = 16
+
+
+class StudentT(Elliptical):
+    """A Student distribution, with SciPy's parameters.
+
+    Args:
+        loc: A vector of length d.
+        shape: The scale matrix, its diagonal, or one number for every coordinate. The covariance
+            is ``shape · df / (df − 2)``. Adaptation keeps the form given.
+        df: The degrees of freedom, above zero. A whole Python number up to 16 is compiled in and
+            draws fastest. Give a JAX array to vary it without recompiling.
+    """
+
+    traced_df: Array | None
+    whole_df: int | None = static()
+
+    def __init__(self, loc: Any, shape: Any, df: Any) -> None:
+        self._locate(loc, shape, "loc", "shape")
+        checked = as_positive(df, "df", self.loc.dtype)
+        if checked.ndim:
+            raise ValueError(f"df must be one number; got shape {checked.shape}.")
+        is_whole = isinstance(df, int | float | np.number) and df in range(_MOST_WHOLE_DF + 1)
+        self.traced_df, self.whole_df = (None, int(df)) if is_whole else (checked, None)
+
+    @property
+    def df(self) -> Any:
+        """The degrees of freedom."""
+        return self.traced_df if self.whole_df is None else self.whole_df
+
+    @property
+    def shape(self) -> Array:
+        """The scale matrix, as a full matrix."""
+        return self.scale_matrix()
+
+    def standard(self, noise: Noise) -> Array:
+        normal = noise.normal(self.dim)
+        stretch: Array = lax.optimization_barrier(jnp.sqrt(self.df / noise.chi_square(self.df)))
+        return normal * stretch
+
+    def log_radial(self, squared_radius: Array) -> Array:
+        half_dim, half_df = self.dim / 2, self.df / 2
+        constant: Array | float
+        if self.whole_df is None:
+            constant = _log_gamma_ratio(half_df, half_dim)
+            log_base = elementary.log1p(squared_radius / self.df)
+        else:
+            constant = math.lgamma(half_df + half_dim) - math.lgamma(half_df)
+            constant -= half_dim * math.log(half_df)
+            log_base = elementary.log(1 + squared_radius / self.df)
+        value: Array = constant - half_dim * math.log(2 * math.pi) - (half_df + half_dim) * log_base
+        return value
+
+    def variance_factor(self) -> Array | float:
+        if self.whole_df is not None:
+            return self.whole_df / (self.whole_df - 2) if self.whole_df > 2 else 1.0
+        return jnp.where(self.df > 2, self.df / jnp.where(self.df > 2, self.df - 2, 1), 1)
+
+    def precision_factor(self, squared_radius: Array) -> Array:
+        factor: Array = (self.df + self.dim) / (self.df + squared_radius)
+        return factor
+
+
+def _log_gamma_ratio(a: Array, h: float) -> Array:
+    """``ln Γ(a + h) − ln Γ(a) − h ln a``, by Stirling's series where the terms would cancel."""
+
+    def remainder(x: Array) -> Array:
+        return (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * x**2)) / x**2) / x**2) / x
+
+    series = (a + h - 0.5) * jnp.log1p(h / a) - h + remainder(a + h) - remainder(a)
+    return jnp.where(a > 20, series, lax.lgamma(a + h) - lax.lgamma(a) - h * jnp.log(a))
