@@ -1,0 +1,130 @@
+"""Quantile functions that keep their relative accuracy in both tails."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ais_jax.kernels.elementary import log
+
+# Wichura's numerators and denominators, highest power first.
+# fmt: off
+_CENTRE = (
+    (2.5090809287301226727e3, 3.3430575583588128105e4, 6.7265770927008700853e4,
+     4.5921953931549871457e4, 1.3731693765509461125e4, 1.9715909503065514427e3,
+     1.3314166789178437745e2, 3.3871328727963666080),
+    (5.2264952788528545610e3, 2.8729085735721942674e4, 3.9307895800092710610e4,
+     2.1213794301586595867e4, 5.3941960214247511077e3, 6.8718700749205790830e2,
+     4.2313330701600911252e1, 1.0),
+)
+_TAIL = (
+    (7.7454501427834140764e-4, 2.2723844989269184583e-2, 2.4178072517745061177e-1,
+     1.2704582524523683826, 3.6478483247632046050, 5.7694972214606914055,
+     4.6303378461565452959, 1.4234371107496835773),
+    (1.0507500716444168432e-9, 5.4759380849953449460e-4, 1.5198666563616457197e-2,
+     1.4810397642748007459e-1, 6.8976733498510000455e-1, 1.6763848301838038494,
+     2.0531916266377588219, 1.0),
+)
+_FAR_TAIL = (
+    (2.0103343992922881327e-7, 2.7115555687434875782e-5, 1.2426609473880784386e-3,
+     2.6532189526576123093e-2, 2.9656057182850489123e-1, 1.7848265399172913358,
+     5.4637849111641143699, 6.6579046435011037772),
+    (2.0442631033899397856e-15, 1.4215117583164458887e-7, 1.8463183175100546818e-5,
+     7.8686913114561325910e-4, 1.4875361290850614853e-2, 1.3692988092273580531e-1,
+     5.9983220655588793769e-1, 1.0),
+)
+# fmt: on
+_MOST_STEPS = 40
+
+
+def _horner(x: Array, coefficients: Sequence[Any]) -> Array:
+    value = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        value = value * x + coefficient
+    return value  # type: ignore[no-any-return]
+
+
+@jax.custom_jvp
+def normal_quantile(u: Array) -> Array:
+    """``Φ⁻¹(u)`` for ``0 < u < 1``, by Wichura's (1988) algorithm AS 241, without branches."""
+    offset = u - 0.5
+    depth = jnp.sqrt(-log(jnp.minimum(u, 1 - u)))
+    central = jnp.abs(offset) <= 0.425
+    top, bottom = (
+        jnp.where(
+            central,
+            _horner(0.180625 - offset * offset, centre),
+            jnp.where(depth <= 5, _horner(depth - 1.6, tail), _horner(depth - 5, far_tail)),
+        )
+        for centre, tail, far_tail in zip(_CENTRE, _TAIL, _FAR_TAIL, strict=True)
+    )
+    return jnp.where(central, offset, jnp.sign(offset)) * top / bottom
+
+
+normal_quantile.defjvps(lambda tangent, z, _: tangent * math.sqrt(2 * math.pi) * jnp.exp(z * z / 2))
+
+
+@jax.jit
+def gamma_quantile(a: Array, u: Array) -> Array:
+    """The ``x`` at which the gamma distribution of shape ``a`` and scale 1 reaches ``0 < u < 1``.
+
+    It is differentiable in both arguments, and never below the smallest normal float.
+    """
+    a, u = jnp.broadcast_arrays(a.astype(u.dtype), u)
+    # From here on the expansion is exact to rounding, and the incomplete gamma function is not.
+    least_large = 1e4 if u.dtype == np.float64 else 100.0
+    large = a >= least_large
+    expanded = _cornish_fisher(jnp.where(large, a, least_large), normal_quantile(u))
+    return jnp.where(large, expanded, _invert_gamma(jnp.where(large, 1, a), u))
+
+
+def _cornish_fisher(a: Array, z: Array) -> Array:
+    """The gamma quantile as a series in ``1/√a`` (Fisher and Cornish, 1960)."""
+    square = z * z
+    terms = (
+        -z * _horner(square, (3753, 4353, -289517, -289717)) / 146966400,
+        _horner(square, (12, -243, -923, 1472)) / 204120,
+        z * _horner(square, (9, 256, -433)) / 38880,
+        -_horner(square, (3, 7, -16)) / 810,
+        z * (square - 7) / 36,
+        (square - 1) / 3,
+    )
+    return a + (z * jnp.sqrt(a) + _horner(lax.rsqrt(a), terms))
+
+
+@jax.custom_jvp
+def _invert_gamma(a: Array, u: Array) -> Array:
+    """Halley's method on the log of the nearer tail, which is concave in ``log x``."""
+    limits = jnp.finfo(u.dtype)
+    upper, log_gamma = u > 0.5, lax.lgamma(a)
+    log_tail = log(jnp.minimum(u, 1 - u))
+    # The first term of the series bounds x from below, and is exact where x is tiny.
+    bound = jnp.exp((log(u) + lax.lgamma(a + 1)) / a)
+    wilson_hilferty = a * (1 - 1 / (9 * a) + normal_quantile(u) * lax.rsqrt(9 * a)) ** 3
+    is_tiny = bound < limits.eps
+    tolerance = 0.1 * float(limits.eps) ** (1 / 3) * lax.rsqrt(jnp.maximum(a, 1))
+
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, x, active = carry
+        tail = jnp.where(upper, lax.igammac(a, x), lax.igamma(a, x))
+        log_reached = log(jnp.maximum(tail, limits.tiny))
+        slope = jnp.where(upper, -1, 1) * jnp.exp(a * log(x) - x - log_gamma - log_reached)
+        newton = (log_tail - log_reached) / slope
+        step = jnp.clip(newton / jnp.clip(1 + newton * (a - x - slope) / 2, 0.5, 2), -2, 2)
+        moved = jnp.where(active, jnp.maximum(x * jnp.exp(step), bound), x)
+        return count + 1, moved, active & (jnp.abs(step) > tolerance)
+
+    start = jnp.int32(0), jnp.where(is_tiny, 1, jnp.maximum(bound, wilson_hilferty)), ~is_tiny
+    _, x, _ = lax.while_loop(lambda c: (c[0] < _MOST_STEPS) & c[2].any(), improve, start)
+    return jnp.maximum(jnp.where(is_tiny, bound, x), limits.tiny)
+
+
+def _slope_in_u(tangent: Array, x: Array, a: Array, _: Array) -> Array:
+    return tangent * jnp.exp(x + lax.lgamma(a) - (a - 1) * log(x))
+
+
+_invert_gamma.defjvps(lambda tangent, x, a, _: tangent * lax.random_gamma_grad(a, x), _slope_in_u)
