@@ -1,0 +1,71 @@
+"""Resampling: ``n`` indices, among which ``i`` is expected ``n wᵢ / Σw`` times.
+
+Douc, Cappé and Moulines (2005) compare the four schemes. Each takes one vector of log-weights,
+costs O(n + len(log_weights)) and never picks a weight of zero. If there is nothing to pick from
+(a NaN, +∞ or only zeros), every index is ``len(log_weights)``, which ``jnp.take`` turns into NaN.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ais_jax.kernels.bits import fold_in
+from ais_jax.kernels.cumulative import Positions, cumulative, gather, locate, owners
+from ais_jax.kernels.noise import uniform
+
+
+def multinomial(key: Array, log_weights: ArrayLike, n: int) -> Array:
+    """Independent draws, in the order in which they are made."""
+    weights, usable = usable_weights(log_weights)
+    return jnp.where(usable, _independent(key, weights, n), len(weights))
+
+
+def systematic(key: Array, log_weights: ArrayLike, n: int) -> Array:
+    """Evenly spaced points with one random shift (Kitagawa, 1996). The indices are sorted.
+
+    Each index appears its expected number of times, rounded up or down.
+    """
+    weights, usable = usable_weights(log_weights)
+    cell, offset = cumulative(weights, n)
+    return jnp.where(usable, owners(cell + (uniform(key, ()) < offset), n), len(weights))
+
+
+def stratified(key: Array, log_weights: ArrayLike, n: int) -> Array:
+    """One independent point in each of ``n`` strata (Kitagawa, 1996). The indices are sorted."""
+    weights, usable = usable_weights(log_weights)
+    cell, offset = cumulative(weights, n)
+    shifts = gather(uniform(key, (n,)), cell)
+    return jnp.where(usable, owners(cell + (shifts < offset), n), len(weights))
+
+
+def residual(key: Array, log_weights: ArrayLike, n: int) -> Array:
+    """The whole part of each expected count, then independent draws (Liu and Chen, 1998)."""
+    weights, usable = usable_weights(log_weights)
+    expected = lax.optimization_barrier(weights * (n / weights.sum()))
+    # A count that is whole but for rounding must not lose a copy.
+    copies = jnp.floor(expected * (1 + 4 * jnp.finfo(expected.dtype).eps))
+    rest = jnp.maximum(expected - copies, 0)
+    ends = jnp.cumsum(copies.astype(jnp.int32), dtype=jnp.int32)
+    drawn = _independent(key, jnp.where(rest.any(), rest, weights), n)
+    indices = jnp.where(lax.iota(jnp.int32, n) < ends[-1], owners(ends, n), drawn)
+    return jnp.where(usable, indices, len(weights))
+
+
+def usable_weights(log_weights: ArrayLike) -> tuple[Array, Array]:
+    """The weights over the largest, and whether they can be drawn from. If not, they are ones."""
+    log_weights = lax.stop_gradient(jnp.asarray(log_weights))
+    if log_weights.ndim != 1 or not log_weights.size:
+        raise ValueError(f"log_weights must have shape (n,) with n ≥ 1; got {log_weights.shape}.")
+    log_weights = log_weights.astype(jnp.result_type(log_weights, jnp.float32))
+    # XLA's vectorised maximum can pass over a NaN.
+    peak = jnp.where(jnp.isnan(log_weights), jnp.inf, log_weights).max()
+    usable = jnp.isfinite(peak)
+    return jnp.where(usable, jnp.exp(log_weights - peak), 1), usable
+
+
+def _independent(key: Array, weights: Array, n: int) -> Array:
+    # One uniform picks exactly among a power of two of cells, and a second within the cell.
+    length = 1 << min(len(weights).bit_length() - 1, jnp.finfo(jnp.result_type(float)).nmant)
+    cell = (uniform(fold_in(key, 0), (n,)) * length).astype(jnp.int32)
+    points = Positions(cell, uniform(fold_in(key, 1), (n,)))
+    return locate(cumulative(weights, length), length, points)
