@@ -59,7 +59,7 @@ def owners(ends: Array, length: int) -> Array:
 
 
 def locate(ends: Positions, length: int, points: Positions) -> Array:
-    """The weight in which each point falls, for offsets below 1.
+    """For each point, the first weight that ends at it or beyond.
 
     A guide table (Chen and Asau, 1974) gives the weights that meet the point's cell, and
     bisection picks among them. With as many cells as weights that takes O(1) steps on average.
@@ -70,7 +70,7 @@ def locate(ends: Positions, length: int, points: Positions) -> Array:
         def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bracket
             middle = low + ((high - low) >> 1)
-            beyond = (gather(ends.offset, middle) <= block.offset) & (low < high)
+            beyond = (gather(ends.offset, middle) < block.offset) & (low < high)
             return jnp.where(beyond, middle + 1, low), jnp.where(beyond, high, middle)
 
         start = gather(guide, block.cell), gather(guide, block.cell + 1)

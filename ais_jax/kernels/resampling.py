@@ -5,7 +5,9 @@ costs O(n + len(log_weights)) and never picks a weight of zero. If there is noth
 (a NaN, +∞ or only zeros), every index is ``len(log_weights)``, which ``jnp.take`` turns into NaN.
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -43,7 +45,8 @@ def residual(key: Array, log_weights: ArrayLike, n: int) -> Array:
     weights, usable = usable_weights(log_weights)
     expected = lax.optimization_barrier(weights * (n / weights.sum()))
     # A count that is whole but for rounding must not lose a copy.
-    copies = jnp.floor(expected * (1 + 4 * jnp.finfo(expected.dtype).eps))
+    slack = jnp.minimum(4 * jnp.finfo(expected.dtype).eps * expected, 1e-3)
+    copies = jnp.floor(expected + slack)
     rest = jnp.maximum(expected - copies, 0)
     ends = jnp.cumsum(copies.astype(jnp.int32), dtype=jnp.int32)
     drawn = _independent(key, jnp.where(rest.any(), rest, weights), n)
@@ -63,9 +66,20 @@ def usable_weights(log_weights: ArrayLike) -> tuple[Array, Array]:
     return jnp.where(usable, jnp.exp(log_weights - peak), 1), usable
 
 
+def uniform_indices(key: Array, count: int, n: int) -> Array:
+    """Independent indices below ``count``, whose chances are equal to within 2⁻⁴⁸."""
+    if jnp.result_type(float) == np.float64:
+        return jnp.minimum((uniform(key, (n,)) * count).astype(jnp.int32), count - 1)
+    # One word modulo 1e7 is uneven by 0.2%, so 16 more bits are appended, one at a time.
+    word, more = jax.random.bits(key, (2, n), jnp.uint32)
+    remainder = word % count
+    for place in range(16):
+        remainder = 2 * remainder + ((more >> place) & 1)
+        remainder = jnp.where(remainder < count, remainder, remainder - count)
+    return remainder.astype(jnp.int32)
+
+
 def _independent(key: Array, weights: Array, n: int) -> Array:
-    # One uniform picks exactly among a power of two of cells, and a second within the cell.
-    length = 1 << min(len(weights).bit_length() - 1, jnp.finfo(jnp.result_type(float)).nmant)
-    cell = (uniform(fold_in(key, 0), (n,)) * length).astype(jnp.int32)
-    points = Positions(cell, uniform(fold_in(key, 1), (n,)))
+    length = len(weights)
+    points = Positions(uniform_indices(fold_in(key, 0), length, n), uniform(fold_in(key, 1), (n,)))
     return locate(cumulative(weights, length), length, points)
