@@ -1,0 +1,1 @@
+"""Calculations on draws and log-weights that were made anywhere."""
