@@ -1,7 +1,7 @@
 """Quantile functions that keep their relative accuracy in both tails."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -39,6 +39,7 @@ _FAR_TAIL = (
 )
 # fmt: on
 _MOST_STEPS = 40
+_COUNTS_PER_TABLE = 255
 
 
 def _horner(x: Array, coefficients: Sequence[Any]) -> Array:
@@ -99,7 +100,7 @@ def _cornish_fisher(a: Array, z: Array) -> Array:
 @jax.custom_jvp
 def _invert_gamma(a: Array, u: Array) -> Array:
     """Halley's method on the log of the nearer tail, which is concave in ``log x``."""
-    limits = jnp.finfo(u.dtype)
+    limits = np.finfo(u.dtype)
     upper, log_gamma = u > 0.5, lax.lgamma(a)
     log_tail = log(jnp.minimum(u, 1 - u))
     # The first term of the series bounds x from below, and is exact where x is tiny.
@@ -128,3 +129,39 @@ def _slope_in_u(tangent: Array, x: Array, a: Array, _: Array) -> Array:
 
 
 _invert_gamma.defjvps(lambda tangent, x, a, _: tangent * lax.random_gamma_grad(a, x), _slope_in_u)
+
+
+def categorical_quantile(probs: Array, u: Array) -> Array:
+    """The category that each ``0 < u < 1`` falls in. One of zero probability is never chosen."""
+    # A parallel cumulative sum can move by a rounding error where it adds zero.
+    edges = lax.cummax(jnp.where(probs > 0, jnp.cumsum(probs), 0))
+    method = "compare_all" if len(probs) <= 32 else "scan"
+    return jnp.searchsorted(edges, u * edges[-1], method=method).astype(int)
+
+
+def count_quantile(log_pmf: Callable[[Array], Array], mean: Array, sd: Array, u: Array) -> Array:
+    """The quantiles of a Poisson or a binomial count, at a vector ``u``.
+
+    Probabilities are summed inwards from both tails, a table at a time, so the cost grows with
+    ``sd``. ``log_pmf`` must accept any whole number, held as a float.
+    """
+    # By Bernstein's inequality less than exp(−40) lies further out than this.
+    reach = jnp.ceil(9 * sd + 27)
+    inwards = np.array([1, -1], u.dtype)
+    ends = jnp.round(mean) - inwards * reach
+    upper, tail = u > 0.5, jnp.minimum(u, 1 - u)
+    steps = np.arange(_COUNTS_PER_TABLE, dtype=u.dtype)
+
+    def add_table(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done, mass, passed = carry
+        counts = ends[:, None] + inwards[:, None] * (done + steps)
+        edges = mass[:, None] + jnp.cumsum(jnp.exp(log_pmf(counts)), axis=1)
+        below, above = jax.vmap(jnp.searchsorted, (0, None))(edges, tail)
+        return done + len(steps), edges[:, -1], passed + jnp.where(upper, above, below)
+
+    def is_short(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[1] < 0.5).any() & (carry[0] < 2 * reach) & (reach < np.inf)
+
+    start = jnp.zeros((), u.dtype), jnp.zeros(2, u.dtype), jnp.zeros(u.shape, jnp.int32)
+    passed = lax.while_loop(is_short, add_table, start)[2]
+    return jnp.where(upper, ends[1] - passed, ends[0] + passed).astype(int)

@@ -1,10 +1,11 @@
 """The multivariate normal."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 from jax import Array
 
+from ais_jax.kernels import linalg
 from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.noise import Noise
 
@@ -36,3 +37,16 @@ class Gaussian(Elliptical):
 
     def log_radial(self, squared_radius: Array) -> Array:
         return -0.5 * squared_radius - 0.5 * self.dim * math.log(2 * math.pi)
+
+    def sufficient(self, points: Array) -> Array:
+        """The sufficient statistics when the covariance is fixed: the points themselves."""
+        return points
+
+    def with_mean(self, mean: Array) -> Self:
+        """The maximum likelihood fit to statistics with this mean. The covariance is kept."""
+        return self.replace(loc=mean)
+
+    def tilted(self, theta: Array) -> Self:
+        """The density times ``exp(θ·x)``, normalised: the mean moves by ``cov · θ``."""
+        shift = linalg.apply_root(self.root, linalg.apply_root(self.root.T, theta[:, None]))
+        return self.replace(loc=self.loc + shift[:, 0])
