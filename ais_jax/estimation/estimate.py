@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import ndtri
+from jax import Array, lax
+from jax.scipy.special import betainc, betaln, erfc, ndtri
 from jax.typing import ArrayLike
 
 from ais_jax._inputs import as_reals, require
@@ -59,10 +59,26 @@ def _interval(value: Any, stderr: Any, df: Array | None, level: Array) -> tuple[
 def student_quantile(z: ArrayLike, df: Array) -> Array:
     """Student's quantile at the level of the normal quantile ``z``.
 
-    This is Fisher's expansion. At the 95% level it is within 0.2% from 3 degrees of freedom on.
+    Fisher's expansion is too short with few degrees of freedom, so Newton's method finishes it.
     """
-    z = jnp.asarray(z)
-    s, inverse = z * z, 1 / jnp.maximum(df, 1)
+    z, df = jnp.asarray(z), lax.stop_gradient(jnp.maximum(df, 1))
+    is_few = df < 8 * (1 + z * z)
+    few = jnp.where(is_few, df, 1)
+
+    def refine(_: Array, t: Array) -> Array:
+        # The log of the two tails' chance is concave in log t, and nearly straight.
+        inside = few / (few + t * t)
+        log_tails = jnp.log(betainc(few / 2, 0.5, inside))
+        log_density = (few + 1) / 2 * jnp.log(inside) - betaln(few / 2, 0.5) - jnp.log(few) / 2
+        miss = log_tails - jnp.log(erfc(z / 2**0.5))
+        return t * jnp.exp(miss * jnp.exp(log_tails - log_density) / (2 * t))
+
+    start = _fisher_expansion(z, df)
+    return jnp.where(is_few & (z > 0.01), lax.fori_loop(0, 4, refine, start), start)
+
+
+def _fisher_expansion(z: Array, df: Array) -> Array:
+    s, inverse = z * z, 1 / df
     terms = (
         (s + 1) / 4,
         ((5 * s + 16) * s + 3) / 96,

@@ -11,7 +11,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ais_jax.kernels.bits import fold_in
-from ais_jax.kernels.cumulative import Positions, cumulative, gather, locate, owners
+from ais_jax.kernels.cumulative import (
+    Positions,
+    cumulative,
+    gather,
+    locate_sorted,
+    owners,
+    running_max,
+)
 from ais_jax.kernels.elementary import log, log1p
 from ais_jax.kernels.noise import uniform
 from ais_jax.kernels.resampling import uniform_indices, usable_weights
@@ -26,7 +33,7 @@ def sorted_multinomial(key: Array, log_weights: ArrayLike, n: int) -> Array:
     weights, usable = usable_weights(log_weights)
     length = len(weights)
     cell, offset = cumulative(-log(uniform(key, (n + 1,))), length)
-    indices = locate(cumulative(weights, length), length, Positions(cell[:n], offset[:n]))
+    indices = locate_sorted(cumulative(weights, length), length, Positions(cell[:n], offset[:n]))
     return jnp.where(usable, indices, length)
 
 
@@ -91,18 +98,18 @@ def build_alias(log_weights: ArrayLike) -> tuple[Array, Array]:
     """
     weights, usable = usable_weights(log_weights)
     count, index = len(weights), lax.iota(jnp.int32, len(weights))
-    height = lax.optimization_barrier(weights * (count / weights.sum()))
+    height = weights * (count / weights.sum())
     deficit, surplus, heavy = jnp.maximum(1 - height, 0), jnp.maximum(height - 1, 0), height >= 1
     uneven = deficit.any() & surplus.any()
     needs = cumulative(jnp.where(uneven, deficit, 1), count)
     offers = cumulative(jnp.where(uneven, surplus, 1), count)
-    donor = locate(offers, count, needs)
+    donor = locate_sorted(offers, count, needs)
 
     first_filled = _shifted(owners(donor, count), 0)
     cells = _shifted(offers.cell, -1) - gather(_shifted(needs.cell, -1), first_filled)
     offsets = _shifted(offers.offset, 1) - gather(_shifted(needs.offset, 1), first_filled)
     overdrawn = jnp.where(index <= donor[-1], (cells + offsets) * (deficit.sum() / count), 0)
-    previous = _shifted(lax.cummax(jnp.where(heavy, index, -1)), -1)
+    previous = _shifted(running_max(jnp.where(heavy, index + 1, 0)), 0) - 1
 
     keep = jnp.where(heavy, jnp.clip(1 - overdrawn, 0, 1).astype(height.dtype), height)
     alias = jnp.where(heavy, jnp.where(previous < 0, index, previous), donor)

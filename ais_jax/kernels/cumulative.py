@@ -4,8 +4,10 @@ A float32 running sum stops growing after about 1e7 terms, and a parallel one mo
 of zero. The sums here are taken in integers, which do neither.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,11 +23,33 @@ class Positions(NamedTuple):
     offset: Array
 
 
+def running_sum(integers: Array) -> Array:
+    """``cumsum`` of a vector of integers."""
+    return _running(jnp.add, lax.cumsum, integers)
+
+
+def running_max(integers: Array) -> Array:
+    """``cummax`` of a vector of integers that are not negative."""
+    return _running(jnp.maximum, lax.cummax, integers)
+
+
+def _running(
+    combine: Callable[[Array, Array], Array], parallel: Callable[[Array], Array], values: Array
+) -> Array:
+    # On a CPU a plain loop is several times faster than XLA's parallel scan.
+    def in_order(values: Array) -> Array:
+        start = jnp.zeros((), values.dtype)
+        return lax.scan(lambda so_far, value: (combine(so_far, value),) * 2, start, values)[1]
+
+    result: Array = lax.platform_dependent(values, cpu=in_order, default=parallel)
+    return result
+
+
 def cumulative(weights: Array, length: int) -> Positions:
     """Where each weight ends when all are laid along (0, length]. Zero weights take no room."""
     if jnp.result_type(float) == np.float64:
         weights = weights.astype(jnp.float64)
-        sums = jnp.cumsum((weights * (2.0**62 / weights.sum())).astype(jnp.int64))
+        sums = running_sum((weights * (2.0**62 / weights.sum())).astype(jnp.int64))
         whole, part = jnp.int32(0), sums * (length / sums[-1].astype(jnp.float64))
         at_end = sums == sums[-1]
     else:
@@ -45,8 +69,8 @@ def _two_word_sums(terms: Array) -> tuple[Array, Array]:
     """Running sums as whole and fractional parts. The fraction wraps around, and carries."""
     whole = jnp.floor(terms)
     fraction = ((terms - whole) * 2.0**32).astype(jnp.uint32)
-    fractions = jnp.cumsum(fraction)
-    wholes = jnp.cumsum(whole.astype(jnp.int32) + (fractions < fraction))
+    fractions = running_sum(fraction)
+    wholes = running_sum(whole.astype(jnp.int32) + (fractions < fraction))
     return wholes, fractions.astype(terms.dtype) * 2.0**-32
 
 
@@ -55,7 +79,7 @@ def owners(ends: Array, length: int) -> Array:
     starts = jnp.pad(ends[:-1], (1, 0))
     # An owner marks its first slot. One that has no slot writes a zero, which changes nothing.
     marks = jnp.where(ends > starts, lax.iota(jnp.int32, len(ends)), 0)
-    return lax.cummax(jnp.zeros(length, jnp.int32).at[starts].max(marks, mode="drop"))
+    return running_max(jnp.zeros(length, jnp.int32).at[starts].max(marks, mode="drop"))
 
 
 def locate(ends: Positions, length: int, points: Positions) -> Array:
@@ -83,6 +107,33 @@ def locate(ends: Positions, length: int, points: Positions) -> Array:
     blocks = Positions(*(jnp.pad(x, padding, "edge").reshape(-1, _DRAWS_PER_BLOCK) for x in points))
     found: Array = lax.map(search, blocks)
     return found.ravel()[:count]
+
+
+def locate_sorted(ends: Positions, length: int, points: Positions) -> Array:
+    """:func:`locate` for points in rising order, which a CPU merges with the ends in one pass."""
+    merge = jax.custom_batching.sequential_vmap(_merge)
+    found: Array = lax.platform_dependent(
+        ends, points, cpu=merge, default=lambda ends, points: locate(ends, length, points)
+    )
+    return found
+
+
+def _merge(ends: Positions, points: Positions) -> Array:
+    def read(positions: Positions, index: Array) -> Positions:
+        return Positions(*(lax.dynamic_index_in_dim(x, index, keepdims=False) for x in positions))
+
+    def advance(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        i, j, found = state
+        end, point = read(ends, i), read(points, j)
+        beyond = end.cell + (end.offset >= point.offset) <= point.cell
+        # A point at zero goes to the first weight that takes room. Reads past the last point
+        # repeat it, so the steps that are left over change nothing.
+        beyond |= end.cell < 0
+        return i + beyond, j + ~beyond, lax.dynamic_update_index_in_dim(found, i, j, 0)
+
+    start = jnp.uint32(0), jnp.uint32(0), jnp.zeros(len(points.cell), jnp.uint32)
+    found: Array = lax.fori_loop(0, len(ends.cell) + len(points.cell), advance, start)[2]
+    return found.astype(jnp.int32)
 
 
 def gather(values: Array, indices: Array) -> Array:

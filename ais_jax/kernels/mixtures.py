@@ -34,7 +34,8 @@ def mixture_log_prob(log_probs: ArrayLike, log_weights: ArrayLike | None = None)
     terms = log_probs + jnp.reshape(log_weights, (count,) + (1,) * (log_probs.ndim - 1))
     peak = terms.max(axis=0)
     total = jnp.exp(terms - finite_or_zero(peak)).sum(axis=0)
-    return lax.stop_gradient(peak) + log(jnp.where(jnp.isinf(peak), 1, total))
+    # The total carries a NaN, since XLA's vectorised maximum can pass over one.
+    return lax.stop_gradient(peak) + log(jnp.where(total == 0, 1, total))
 
 
 def blocked_mixture_log_prob(

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ais_jax.kernels.bits import fold_in
-from ais_jax.kernels.cumulative import Positions, cumulative, gather, locate, owners
+from ais_jax.kernels.cumulative import Positions, cumulative, gather, locate, owners, running_sum
 from ais_jax.kernels.noise import uniform
 
 
@@ -43,14 +43,15 @@ def stratified(key: Array, log_weights: ArrayLike, n: int) -> Array:
 def residual(key: Array, log_weights: ArrayLike, n: int) -> Array:
     """The whole part of each expected count, then independent draws (Liu and Chen, 1998)."""
     weights, usable = usable_weights(log_weights)
-    expected = lax.optimization_barrier(weights * (n / weights.sum()))
+    expected = weights * (n / weights.sum())
     # A count that is whole but for rounding must not lose a copy.
-    slack = jnp.minimum(4 * jnp.finfo(expected.dtype).eps * expected, 1e-3)
+    slack = jnp.minimum(4 * float(np.finfo(expected.dtype).eps) * expected, 1e-3)
     copies = jnp.floor(expected + slack)
     rest = jnp.maximum(expected - copies, 0)
-    ends = jnp.cumsum(copies.astype(jnp.int32), dtype=jnp.int32)
-    drawn = _independent(key, jnp.where(rest.any(), rest, weights), n)
-    indices = jnp.where(lax.iota(jnp.int32, n) < ends[-1], owners(ends, n), drawn)
+    ends = running_sum(copies.astype(jnp.int32))
+    copied = lax.iota(jnp.int32, n) < ends[-1]
+    drawn = _independent(key, jnp.where(rest.any(), rest, weights), n, unwanted=copied)
+    indices = jnp.where(copied, owners(ends, n), drawn)
     return jnp.where(usable, indices, len(weights))
 
 
@@ -72,14 +73,16 @@ def uniform_indices(key: Array, count: int, n: int) -> Array:
         return jnp.minimum((uniform(key, (n,)) * count).astype(jnp.int32), count - 1)
     # One word modulo 1e7 is uneven by 0.2%, so 16 more bits are appended, one at a time.
     word, more = jax.random.bits(key, (2, n), jnp.uint32)
-    remainder = word % count
+    remainder: Array = word % count
     for place in range(16):
         remainder = 2 * remainder + ((more >> place) & 1)
         remainder = jnp.where(remainder < count, remainder, remainder - count)
     return remainder.astype(jnp.int32)
 
 
-def _independent(key: Array, weights: Array, n: int) -> Array:
+def _independent(key: Array, weights: Array, n: int, unwanted: ArrayLike = False) -> Array:
     length = len(weights)
-    points = Positions(uniform_indices(fold_in(key, 0), length, n), uniform(fold_in(key, 1), (n,)))
+    # A point before the first cell needs no search.
+    cell = jnp.where(unwanted, -1, uniform_indices(fold_in(key, 0), length, n))
+    points = Positions(cell, uniform(fold_in(key, 1), (n,)))
     return locate(cumulative(weights, length), length, points)

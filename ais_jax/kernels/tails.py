@@ -28,7 +28,7 @@ class _Tail(NamedTuple):
     scale: Array
     peak: Array
     cutoff: Array
-    count: Array
+    size: Array
     indices: Array
 
 
@@ -53,12 +53,12 @@ def smooth_weights(log_weights: ArrayLike) -> Array:
     log_weights = _as_vector(log_weights)
     tail = _fit_tail(log_weights, None)
     rank = jnp.arange(len(tail.indices), dtype=log_weights.dtype)
-    exponential = -jnp.log((rank + 0.5) / tail.count)
+    exponential = -jnp.log((rank + 0.5) / tail.size)
     quantile = jnp.where(
         tail.shape == 0, exponential, jnp.expm1(tail.shape * exponential) / tail.shape
     )
     smoothed = tail.peak + jnp.minimum(jnp.log(tail.scale * quantile + jnp.exp(tail.cutoff)), 0)
-    fitted = (rank < tail.count) & jnp.isfinite(tail.shape)
+    fitted = (rank < tail.size) & jnp.isfinite(tail.shape)
     return log_weights.at[tail.indices].set(jnp.where(fitted, smoothed, log_weights[tail.indices]))
 
 
@@ -94,7 +94,7 @@ def _largest(values: Array, count: int) -> tuple[Array, Array]:
 
 
 def _fit_tail(log_weights: Array, tail_size: int | None) -> _Tail:
-    n, precision = len(log_weights), jnp.finfo(log_weights.dtype)
+    n, precision = len(log_weights), np.finfo(log_weights.dtype)
     size = math.ceil(min(n / 5, 3 * math.sqrt(n))) if tail_size is None else tail_size
     size = min(size, n - 1)
     unfitted = jnp.where(jnp.isnan(log_weights).any(), np.nan, np.inf).astype(log_weights.dtype)
@@ -113,7 +113,7 @@ def _fit_tail(log_weights: Array, tail_size: int | None) -> _Tail:
 
     enough = count >= _SHORTEST_TAIL
     lowest = jnp.where(enough, jnp.where(inside, top[:-1], 0).min(), cutoff)
-    flat = -lowest <= math.sqrt(precision.eps) + 4 * precision.eps * jnp.abs(peak)
+    flat = -lowest <= math.sqrt(precision.eps) + 4 * float(precision.eps) * jnp.abs(peak)
     shape = jnp.where(enough & jnp.isfinite(shape), shape, np.inf)
     shape = jnp.where(flat & (top[0] == 0) & (top[_SHORTEST_TAIL - 1] > -np.inf), -np.inf, shape)
     shape = jnp.where(jnp.isnan(unfitted), np.nan, shape)

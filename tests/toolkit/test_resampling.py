@@ -30,7 +30,7 @@ def assert_drawn_from(indices, log_weights):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
-def test_frequencies_in_float32_without_recompiling(sampler, float32):
+def test_frequencies_without_recompiling(sampler):
     indices = sampler(KEY, LOG_WEIGHTS, N)
     assert indices.shape == (N,)
     assert_drawn_from(indices, LOG_WEIGHTS)
