@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ais_jax.kernels.least_squares import least_squares
@@ -48,17 +49,19 @@ def optimal_weights(
     Returns:
         Equal weights if fp is zero at every draw, and NaN if an input is.
     """
-    terms, predictors, ratios = lax.stop_gradient(_whiten(values, log_target, log_probs, log_pilot))
-    count, eps = len(ratios), jnp.finfo(terms.dtype).eps
+    terms, predictors, ratios = lax.stop_gradient(
+        _whiten(values, log_target[None], log_probs, log_pilot[None])
+    )
+    count, eps = len(ratios), np.finfo(terms.dtype).eps
     least = lax.stop_gradient(jnp.asarray(floor, terms.dtype))
     rounding = eps * jnp.sum(terms * terms)
 
     def measure(weights: Array) -> tuple[Array, Array]:
         """The objective's rate of fall with each weight, and the relative gap."""
-        inverse_root = lax.rsqrt(matmul(weights, ratios))
+        inverse_root = lax.rsqrt(matmul(weights[None], ratios))
         residuals = terms * inverse_root
         if control_variates:
-            residuals = least_squares(predictors * inverse_root, residuals).residuals
+            _, residuals = least_squares(predictors * inverse_root, residuals)
         slopes = matmul(ratios, jnp.sum((residuals * inverse_root) ** 2, axis=0))
         objective = matmul(weights, slopes)
         steepest = least * slopes.sum() + (1 - count * least) * slopes.max()
@@ -82,7 +85,7 @@ def _whiten(
     values: Array, log_target: Array, log_probs: Array, log_pilot: Array
 ) -> tuple[Array, Array, Array]:
     """``fp / √(q̄q₀)``, ``q_j / √(q̄q₀)`` and ``q_j / q̄``, scaled to at most 1; q̄ is max q_j."""
-    log_largest = log_probs.max(axis=0)
+    log_largest = log_probs.max(axis=0, keepdims=True)
     uncovered = jnp.isneginf(log_largest)
     log_root = (finite_or_zero(log_largest) + log_pilot) / 2
     values = jnp.where(jnp.isneginf(log_target) | jnp.isposinf(log_pilot), 0, values)

@@ -5,67 +5,52 @@ import jax.numpy as jnp
 from jax import Array
 
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.toolkit._terms import (
-    Units,
-    as_estimate,
-    as_rows,
-    covariance_of_mean,
-    mean_one_weights,
-    products,
-    rescale,
-    root,
-    weighted_rows,
-)
+from ais_jax.kernels.weights import divide
+from ais_jax.toolkit import _terms
+from ais_jax.toolkit._moments import moments, ratio_moments
+
+# The delta method's variance falls to zero as one draw takes all the weight. This is 2, less
+# a margin for rounding.
+_LEAST_ESS = 1.999
 
 
-def _mean(rows: Array, units: Units, is_vector: bool) -> Estimate:
-    known = rows.shape[1] > 1
-    return as_estimate(rows.mean(axis=1), covariance_of_mean(rows), units, known, is_vector)
-
-
-@jax.jit
 def monte_carlo(values: Array) -> Estimate:
-    return _mean(*rescale(as_rows(values)), values.ndim == 2)
+    estimate: Estimate = importance(values, None)
+    return estimate
 
 
 @jax.jit
-def importance(values: Array, log_weights: Array) -> Estimate:
-    return _mean(*weighted_rows(as_rows(values, log_weights), log_weights), values.ndim == 2)
-
-
-def _has_two_effective_draws(weights: Array) -> Array:
-    # The delta method's variance falls to zero as one draw takes all the weight.
-    squares = jnp.sum(weights * weights)
-    return (squares > 0) & (float(len(weights)) ** 2 > 1.999 * squares)
+def importance(values: Array, log_weights: Array | None) -> Estimate:
+    mean, scatter, units = moments(_terms.scaled_terms, values, log_weights)
+    covariance = _terms.covariance_of_mean(scatter, len(values))
+    return _terms.as_estimate(mean, covariance, units, len(values) > 1, values.ndim == 2)
 
 
 @jax.jit
 def log_z(log_weights: Array) -> Estimate:
-    weights, log_mean = mean_one_weights(log_weights)
-    count = len(weights)
-    stderr = root(jnp.sum((weights - 1) ** 2) / float(count * max(count - 1, 1)))
-    known = _has_two_effective_draws(weights) | jnp.isnan(stderr)
-    return Estimate(log_mean, jnp.where(known, stderr, jnp.inf))
+    summary = moments(lambda logs: _terms.scaled_terms(jnp.ones_like(logs), logs), log_weights)
+    mean, count = summary.mean[0], len(log_weights)
+    scatter = divide(summary.scatter[0, 0], mean**2)
+    value = summary.units.offset[0] + jnp.log(mean * summary.units.size[0])
+    unknown = (mean == 0) | (float(count) ** 2 < _LEAST_ESS * (scatter + count))
+    stderr = _terms.root(_terms.covariance_of_mean(scatter, count))
+    return Estimate(value, jnp.where(unknown, jnp.inf, stderr))
 
 
 @jax.jit
 def self_normalized(values: Array, log_weights: Array) -> Estimate:
-    weights, _ = mean_one_weights(log_weights)
-    terms, units = rescale(as_rows(values, log_weights) * weights)
-    mean = terms.mean(axis=1)
-    covariance = products(terms - mean[:, None] * weights) / float(len(weights)) ** 2
-    known = _has_two_effective_draws(weights)
-    return as_estimate(mean, covariance, units, known, values.ndim == 2)
+    (mean, covariance, units), ess = ratio_moments(values, log_weights)
+    return _terms.as_estimate(mean, covariance, units, ess > _LEAST_ESS, values.ndim == 2)
 
 
 @jax.jit
 def self_normalized_bias(values: Array, log_weights: Array) -> Estimate:
-    weights, _ = mean_one_weights(log_weights)
-    terms, units = rescale(as_rows(values, log_weights) * weights)
+    weights, count = _terms.mean_one_weights(log_weights), len(values)
+    terms, units = _terms.rescale(_terms.as_rows(values, log_weights) * weights)
     errors = terms - terms.mean(axis=1, keepdims=True) * weights
-    moment = jnp.mean(weights * errors, axis=1)
+    moment, mean_square = jnp.mean(weights * errors, axis=1), jnp.mean(weights * weights)
     # The delta method again: the mean and the normalising constant are estimates too.
-    influence = (weights - jnp.mean(weights * weights)) * errors - 2 * moment[:, None] * weights
-    count, known = float(len(weights)), _has_two_effective_draws(weights)
-    covariance = covariance_of_mean(influence) / count**2
-    return as_estimate(-moment / count, covariance, units, known, values.ndim == 2)
+    influence = (weights - mean_square) * errors + moment[:, None] * (1 - 2 * weights)
+    covariance = _terms.covariance_of_mean(_terms.products(influence), count) / float(count) ** 2
+    known = count > _LEAST_ESS * mean_square
+    return _terms.as_estimate(-moment / count, covariance, units, known, values.ndim == 2)

@@ -1,6 +1,7 @@
 """The variance that an estimator would have under a proposal that made none of the draws."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ais_jax.estimation.estimate import Estimate
@@ -18,7 +19,7 @@ def predict_variance(
 ) -> Estimate:
     """The variance per draw under one candidate, with the delta method's error for it."""
     rows = _terms.as_rows(values, log_weights)
-    weights, _ = _terms.mean_one_weights(log_weights)
+    weights, count = _terms.mean_one_weights(log_weights), len(values)
     terms, units = (
         _terms.rescale(rows * weights)
         if self_normalized
@@ -44,10 +45,10 @@ def predict_variance(
         variance, influence = moment - mean**2 / unit, squares - 2 * mean * terms / unit
     if relative:
         influence -= 2 * variance * divide(errors, mean)
-    spread = _terms.root(influence.var(axis=1) / float(max(len(weights) - 1, 1)))
+    spread = _terms.root(influence.var(axis=1) / float(max(count - 1, 1)))
 
-    missed = jnp.any((errors != 0) & uncovered, axis=1)
-    infinite = missed | (units.size == 0) | (len(weights) == 1) | jnp.isinf(unit[:, 0])
+    missed = jnp.any((errors != 0) & uncovered[None], axis=1)
+    infinite = missed | (units.size == 0) | (count == 1) | jnp.isinf(unit[:, 0])
     broken = jnp.isnan(mean + moment)[:, 0]
 
     def report(scaled: Array, least: Array | float) -> Array:
@@ -56,4 +57,4 @@ def predict_variance(
         given = jnp.where(infinite, jnp.inf, jnp.maximum(given, least))
         return jnp.where(broken, jnp.nan, given).reshape(values.shape[1:])
 
-    return Estimate(report(variance[:, 0], 0.0), report(spread, float(jnp.finfo(mean.dtype).tiny)))
+    return Estimate(report(variance[:, 0], 0.0), report(spread, float(np.finfo(mean.dtype).tiny)))

@@ -1,7 +1,7 @@
 """Control variates by regression."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array
 
 from ais_jax._inputs import as_finite, float_dtype
-from ais_jax._pytree import is_traced
+from ais_jax._pytree import is_traced, take
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.kernels.least_squares import least_squares
+from ais_jax.kernels.least_squares import invert_gram
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import divide
 from ais_jax.toolkit import _arrays, _terms
+from ais_jax.toolkit._moments import Moments, moments
+from ais_jax.toolkit._terms import Units
 
 # A control that varies by fewer roundings than this is a constant.
 _ROUNDINGS = 16
@@ -29,7 +31,7 @@ def control_variates(
 
     Controls that are constant or collinear are harmless. The estimated coefficients add a bias
     of order 1/n, so keep the controls far fewer than the draws (Owen, 2013, chapters 8 and 9).
-    A ``RuntimeWarning`` says when the sample contradicts one of the means.
+    If the sample contradicts one of the means, the error is infinite, with a ``RuntimeWarning``.
 
     Args:
         values: f, of shape ``(n,)`` or ``(n, k)``.
@@ -53,7 +55,7 @@ def control_variates(
         log_weights = np.zeros(len(values)) if log_weights is None else log_weights
         _arrays.check_logs(log_weights=log_weights)
         _arrays.check_values(log_weights, values=values, controls=controls)
-    _warn_if_far(sigmas, "Control {index} averages {sigmas:.3g} standard errors from its mean")
+    warn_if_far(sigmas, "Control {index} averages {sigmas:.3g} standard errors from its mean")
     return estimate
 
 
@@ -62,85 +64,104 @@ def weight_control(values: Any, log_weights: Any) -> Estimate:
 
     This is Hesterberg's (1995) regression estimator. Its asymptotic variance is at most that of
     the basic and of the self-normalised estimator. Both densities must be normalised and the
-    proposal must cover the target: a ``RuntimeWarning`` says when the weights contradict that.
+    proposal must cover the target. If the weights contradict that, the error is infinite, with a
+    ``RuntimeWarning``.
     """
     values, log_weights = _arrays.as_weighted(values, log_weights, float_dtype(values, log_weights))
     estimate: Estimate
-    estimate, sigmas = _weight_control(values, log_weights)
+    estimate, sigmas = _control_variates(values, None, 1.0, log_weights)
     _arrays.check_weighted(estimate.value, values, log_weights)
-    _warn_if_far(sigmas, "The weights average {sigmas:.3g} standard errors from 1")
+    warn_if_far(sigmas, "The weights average {sigmas:.3g} standard errors from 1")
     return estimate
 
 
-def _warn_if_far(sigmas: Array, finding: str) -> None:
+def warn_if_far(sigmas: Array, finding: str) -> None:
+    """Tell the user, on the host, why a contradicted mean made the error infinite."""
     if not is_traced(sigmas) and (worst := np.max(np.asarray(sigmas))) > _MOST_SIGMAS:
         warnings.warn(
             finding.format(index=np.argmax(np.asarray(sigmas)), sigmas=worst)
-            + ", so the estimate is not reliable. Check the known means, that both densities are "
-            "normalised, and that the proposal covers the target.",
+            + ", so the estimate is not reliable. Check any means or shares given, that the densities "
+            "are normalised, and that the proposal covers the target.",
             RuntimeWarning,
             stacklevel=3,
         )
 
 
 @jax.jit
-def _weight_control(values: Array, log_weights: Array) -> tuple[Estimate, Array]:
-    ones = jnp.ones_like(log_weights)
-    result: tuple[Estimate, Array] = _control_variates(values, ones, ones[0], log_weights)
-    return result
-
-
-@jax.jit
 def _control_variates(
-    values: Array, controls: Array, means: Array, log_weights: Array | None
+    values: Array, controls: Array | None, means: Array | float, log_weights: Array | None
 ) -> tuple[Estimate, Array]:
-    def scaled(columns: Array) -> tuple[Array, _terms.Units]:
-        rows = _terms.as_rows(columns, log_weights)
-        if log_weights is None:
-            return _terms.rescale(rows)
-        return _terms.weighted_rows(rows, log_weights)
+    """Without controls, the one control is the constant 1."""
 
-    (terms, units), (rows, (size, offset)) = scaled(values), scaled(controls)
-    inverse = _terms.Units(divide(1, size), -offset)
+    def both(values: Array, controls: Array | None, logs: Array | None) -> tuple[Array, Units]:
+        controls = jnp.ones(len(values), values.dtype) if controls is None else controls
+        parts = _terms.scaled_terms(values, logs), _terms.scaled_terms(controls, logs)
+        joined: tuple[Array, Units] = jax.tree.map(lambda *pair: jnp.concatenate(pair), *parts)
+        return joined
+
+    summary, k = moments(both, values, controls, log_weights), values.size // len(values)
+    size, offset = take(summary.units, slice(k, None))
+    scaled = Units(divide(1, size), -offset).restore(jnp.full_like(size, means))
     # A mean that is far out of range stays so, but finite.
-    most = jnp.finfo(terms.dtype).max ** 0.25
-    means = jnp.clip(inverse.restore(jnp.broadcast_to(means, size.shape)), -most, most)
-    estimate, sigmas = regress(terms, units, rows, means, values.ndim == 2)
-    return estimate, jnp.where(size > 0, sigmas, 0)
+    most = np.finfo(values.dtype).max ** 0.25
+    fit = regress(summary, jnp.clip(scaled, -most, most), len(values))
+    # A control that is zero at every draw takes no part in the fit.
+    fit = fit._replace(sigmas=jnp.where(size > 0, fit.sigmas, 0))
+    covariance = _terms.covariance_of_mean(fit.scatter, len(values))
+    return fit.estimate(covariance, True, values.ndim == 2), fit.sigmas
 
 
-def regress(
-    terms: Array,
-    units: _terms.Units,
-    controls: Array,
-    means: Array,
-    is_vector: bool,
-    labels: Array | None = None,
-) -> tuple[Estimate, Array]:
-    """The regression estimate, and how many standard errors each control is from its mean.
+class Regression(NamedTuple):
+    """The fit of k terms on J controls, in the terms' units.
 
-    Args:
-        terms: Shape ``(k, n)``, rescaled to ``units``.
+    Attributes:
+        intercept: The fitted value where the controls take their known means.
+        coefficients: Shape ``(k, J)``.
+        scatter: That of the residuals.
+        inflation: The factor on the variance for having estimated the coefficients.
+        freedom: The residuals' degrees of freedom.
+        sigmas: How many standard errors each control averages from its known mean.
         units: Those of the terms.
-        controls: Shape ``(J, n)``, of magnitude about one.
-        means: Theirs, of shape ``(J,)``.
-        is_vector: Whether the estimate keeps its axis.
-        labels: Each draw's stratum, of which there are J, if their sizes were fixed.
     """
-    count, rounding = float(terms.shape[1]), _ROUNDINGS * jnp.finfo(terms.dtype).eps
-    mean, control_mean = terms.mean(axis=1), controls.mean(axis=1)
-    centred, excess = controls - control_mean[:, None], control_mean - means
-    spread = _terms.root(jnp.mean(centred * centred, axis=1))
-    fit = least_squares(jnp.where(spread[:, None] < rounding, 0, centred), terms - mean[:, None])
-    freedom, known = count - 1 - fit.rank, jnp.asarray(True)
-    if labels is None:
-        covariance = _terms.products(fit.residuals) / (count * max(count - 1, 1))
-    else:
-        covariance, known = _terms.stratified_covariance(fit.residuals, labels, len(controls))
-    # The coefficients use up degrees of freedom, and their error grows with the extrapolation.
-    leverage = count * jnp.abs(matmul(excess, matmul(fit.inverse_gram, excess)))
-    covariance *= (1 + leverage) * (count - 1) / jnp.maximum(freedom, 1)
-    intercept = mean - matmul(fit.coefficients, excess)
-    estimate = _terms.as_estimate(intercept, covariance, units, known & (freedom > 0), is_vector)
-    sigmas = jnp.abs(excess) / (spread / count**0.5 + rounding)
-    return estimate, jnp.where(freedom > 0, sigmas, 0)
+
+    intercept: Array
+    coefficients: Array
+    scatter: Array
+    inflation: Array
+    freedom: Array
+    sigmas: Array
+    units: Units
+
+    def estimate(self, covariance: Array, known: Array | bool, is_vector: bool) -> Estimate:
+        """The estimate, given the covariance of the mean of the residuals."""
+        known = known & (self.freedom > 0) & jnp.all(self.sigmas <= _MOST_SIGMAS)
+        covariance = covariance * self.inflation
+        return _terms.as_estimate(self.intercept, covariance, self.units, known, is_vector)
+
+
+def regress(summary: Moments, means: Array, count: int) -> Regression:
+    """Regress the first rows of ``count`` draws on the last ones, whose means are known."""
+    k, eps = len(summary.mean) - len(means), np.finfo(means.dtype).eps
+    scatter, excess = summary.scatter, summary.mean[k:] - means
+    norms = _terms.root(jnp.diagonal(scatter))
+    constant = norms[k:] < _ROUNDINGS * eps * count**0.5
+    inverse, rank = invert_gram(jnp.where(constant[:, None] | constant[None], 0, scatter[k:, k:]))
+    coefficients = matmul(scatter[:k, k:], inverse)
+    mixing = jnp.concatenate([jnp.eye(k, dtype=means.dtype), -coefficients], axis=1)
+    residual = matmul(matmul(mixing, scatter), mixing.T)
+    # That product cancels when the fit is close, so claim nothing below its rounding.
+    rounding = 4 * eps * matmul(jnp.abs(mixing), norms) ** 2
+    residual += jnp.diag(jnp.maximum(rounding - jnp.diagonal(residual), 0))
+    freedom = count - 1 - rank
+    leverage = count * jnp.abs(matmul(excess, matmul(inverse, excess)))
+    # The floor forgives the rounding in the logs that made a nearly constant control.
+    sigmas = jnp.abs(excess) / (norms[k:] / count + eps**0.5 / _MOST_SIGMAS)
+    return Regression(
+        summary.mean[:k] - matmul(coefficients, excess),
+        coefficients,
+        residual,
+        (1 + leverage) * (count - 1) / jnp.maximum(freedom, 1),
+        freedom,
+        jnp.where(freedom > 0, sigmas, 0),
+        take(summary.units, slice(k)),
+    )

@@ -17,14 +17,13 @@ import numpy as np
 from jax import Array
 
 from ais_jax._inputs import as_choice, as_positive, as_probabilities, float_dtype, require
-from ais_jax._pytree import Pytree, is_traced
+from ais_jax._pytree import is_traced
 from ais_jax.estimation import optimal_weights as solver
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.kernels import weights
-from ais_jax.kernels.mixtures import mixture_log_prob
-from ais_jax.toolkit import _arrays, _means, _terms
+from ais_jax.toolkit import _arrays, _heuristics, _terms
+from ais_jax.toolkit._heuristics import Sample
 from ais_jax.toolkit._strata import allocate, component_log_probs, defensive, draw_stratified
-from ais_jax.toolkit.control_variates import regress
+from ais_jax.toolkit.control_variates import warn_if_far
 
 __all__ = [
     "allocate",
@@ -39,13 +38,6 @@ __all__ = [
 
 Heuristic = str | float | Callable[[Array], Array]
 _NAMED = {"balance": "balance", "power": 2.0, "maximum": "maximum", "component": "component"}
-
-
-class _Sample(Pytree):
-    log_target: Array
-    log_probs: Array
-    labels: Array | None
-    shares: Array | None
 
 
 def log_weights(
@@ -73,7 +65,7 @@ def log_weights(
             ``log(αq)`` at one draw and returns J shares, which are scaled to sum to one.
     """
     sample = _as_sample(log_target, log_probs, labels, shares)
-    result: Array = _log_weights(sample, *_as_heuristic(heuristic, sample))
+    result: Array = _heuristics.log_weights(sample, *_as_heuristic(heuristic, sample))
     _explain_nan(result, sample)
     return result
 
@@ -94,7 +86,7 @@ def estimate(
     """
     sample = _as_sample(log_target, log_probs, labels, shares, values)
     values = _as_values(values, sample)
-    result: Estimate = _estimate(values, sample, *_as_heuristic(heuristic, sample))
+    result: Estimate = _heuristics.estimate(values, sample, *_as_heuristic(heuristic, sample))
     _explain_nan(result.value, sample, values)
     return result
 
@@ -109,8 +101,10 @@ def control_variates(
     """
     sample = _as_sample(log_target, log_probs, labels, shares, values)
     values = _as_values(values, sample)
-    result: Estimate = _control_variates(values, sample)
+    result: Estimate
+    result, sigmas = _heuristics.control_variates(values, sample)
     _explain_nan(result.value, sample, values)
+    warn_if_far(sigmas, "q_{index}/q_α averages {sigmas:.3g} standard errors from 1")
     return result
 
 
@@ -166,7 +160,7 @@ def _optimal(
     return jnp.where(jnp.any(rows != 0) & jnp.isfinite(log_pilot).all(), solution.weights, jnp.nan)
 
 
-def _as_sample(log_target: Any, log_probs: Any, labels: Any, shares: Any, *others: Any) -> _Sample:
+def _as_sample(log_target: Any, log_probs: Any, labels: Any, shares: Any, *others: Any) -> Sample:
     dtype = float_dtype(log_target, log_probs, others)
     log_target = _arrays.as_draws(log_target, "log_target", dtype)
     log_probs = _arrays.as_draws(log_probs, "log_probs", dtype, (2,), len(log_target))
@@ -178,21 +172,21 @@ def _as_sample(log_target: Any, log_probs: Any, labels: Any, shares: Any, *other
                 f"shares must have length {log_probs.shape[1]}, one for each column of "
                 f"log_probs; got shape {shares.shape}."
             )
-        return _Sample(log_target, log_probs, None, shares)
+        return Sample(log_target, log_probs, None, shares)
     labels = labels if isinstance(labels, Array) else np.asarray(labels)
     if labels.dtype.kind not in "iu":
         raise TypeError(f"labels must be integers; got {labels.dtype}. Are these the shares?")
     if labels.shape != log_target.shape:
         raise ValueError(f"labels must have shape {log_target.shape}; got {labels.shape}.")
-    return _Sample(log_target, log_probs, labels, None)
+    return Sample(log_target, log_probs, labels, None)
 
 
-def _as_values(values: Any, sample: _Sample) -> Array:
+def _as_values(values: Any, sample: Sample) -> Array:
     like = sample.log_target
     return _arrays.as_draws(values, "values", like.dtype, (1, 2), len(like))
 
 
-def _as_heuristic(heuristic: Any, sample: _Sample) -> tuple[Any, Array | None]:
+def _as_heuristic(heuristic: Any, sample: Sample) -> tuple[Any, Array | None]:
     """The rule, which is compiled in, and its exponent, which is not."""
     if isinstance(heuristic, str):
         heuristic = _NAMED[as_choice(heuristic, "heuristic", _NAMED)]
@@ -205,7 +199,7 @@ def _as_heuristic(heuristic: Any, sample: _Sample) -> tuple[Any, Array | None]:
     return "power", exponent
 
 
-def _explain_nan(result: Array, sample: _Sample, values: Array | None = None) -> None:
+def _explain_nan(result: Array, sample: Sample, values: Array | None = None) -> None:
     if is_traced(sample) or not _arrays.has_nan(result):
         return
     _arrays.check_logs(log_target=sample.log_target, log_probs=sample.log_probs)
@@ -221,76 +215,3 @@ def _explain_nan(result: Array, sample: _Sample, values: Array | None = None) ->
     if values is not None:
         _arrays.check_values(sample.log_target, values=values)
     raise ValueError("heuristic must return finite shares that are not negative or all zero.")
-
-
-def _log_shares(sample: _Sample) -> Array:
-    if sample.labels is None:
-        assert sample.shares is not None
-        dropped = sample.shares == 0
-        return jnp.where(dropped, -jnp.inf, jnp.log(jnp.where(dropped, 1, sample.shares)))
-    counts = jnp.bincount(sample.labels, length=sample.log_probs.shape[1])
-    return jnp.log(counts.astype(sample.log_probs.dtype) / len(sample.labels))
-
-
-@jax.jit(static_argnums=1)
-def _log_weights(sample: _Sample, rule: Any, exponent: Array | None) -> Array:
-    log_probs, labels, log_shares = sample.log_probs.T, sample.labels, _log_shares(sample)
-    valid = jnp.all(log_probs < jnp.inf, axis=0)
-    if labels is None:
-        log_proposal = made = mixture_log_prob(log_probs, log_shares)
-    else:
-        valid &= (labels >= 0) & (labels < len(log_probs))
-        is_own = jnp.arange(len(log_probs))[:, None] == labels
-
-        def own(rows: Array) -> Array:
-            return jnp.where(is_own, rows, 0).sum(axis=0)
-
-        made, scores = own(log_probs), log_probs + log_shares[:, None]
-        if rule == "balance":
-            log_proposal = mixture_log_prob(log_probs, log_shares)
-        elif rule == "component":
-            log_proposal = made
-        else:
-            log_proposal = own(scores) - own(_log_partition(scores, rule, exponent))
-    result = weights.log_weights(sample.log_target, log_proposal)
-    valid &= (result < jnp.inf) & (jnp.isfinite(made) | jnp.isneginf(sample.log_target))
-    return jnp.where(valid, result, jnp.nan)
-
-
-def _log_partition(scores: Array, rule: Any, exponent: Array | None) -> Array:
-    """log ω, of shape ``(J, n)``, from ``log(αq)``."""
-    if exponent is not None:
-        return jax.nn.log_softmax(exponent * scores, axis=0)
-    if rule == "maximum":
-        shares = scores == scores.max(axis=0)
-    else:
-        shares = jax.vmap(lambda one: jnp.asarray(rule(one)), 1)(scores).T
-    if shares.shape != scores.shape:
-        raise ValueError(
-            f"heuristic must return {len(scores)} shares for a draw; got shape {shares.shape[:-1]}."
-        )
-    # A share given to a component that cannot make the draw would be lost to the estimate.
-    shares = jnp.where(jnp.isneginf(scores), 0, shares.astype(scores.dtype))
-    shares = jnp.where((shares >= 0) & (shares < jnp.inf), shares, jnp.nan)
-    return jnp.log(shares / shares.sum(axis=0))
-
-
-@jax.jit(static_argnums=2)
-def _estimate(values: Array, sample: _Sample, rule: Any, exponent: Array | None) -> Estimate:
-    logs = _log_weights(sample, rule, exponent)
-    if sample.labels is None:
-        result: Estimate = _means.importance(values, logs)
-        return result
-    terms, units = _terms.weighted_rows(_terms.as_rows(values, logs), logs)
-    count = sample.log_probs.shape[1]
-    covariance, known = _terms.stratified_covariance(terms, sample.labels, count)
-    return _terms.as_estimate(terms.mean(axis=1), covariance, units, known, values.ndim == 2)
-
-
-@jax.jit
-def _control_variates(values: Array, sample: _Sample) -> Estimate:
-    logs, log_shares = _log_weights(sample, "balance", None), _log_shares(sample)
-    terms, units = _terms.weighted_rows(_terms.as_rows(values, logs), logs)
-    # Scaled by its share, each control lies between 0 and 1, and is 0 if it made no draws.
-    controls = weights.normalize(sample.log_probs + log_shares[None]).T
-    return regress(terms, units, controls, jnp.exp(log_shares), values.ndim == 2, sample.labels)[0]

@@ -33,7 +33,7 @@ class Rejection(Pytree):
     @property
     def reliable(self) -> Array:
         """Whether some draw was accepted and none exceeded the bound."""
-        return (self.num_exceeding == 0) & (self.acceptance_rate.value > 0)
+        return jnp.logical_and(self.num_exceeding == 0, self.acceptance_rate.value > 0)
 
     @property
     def warnings(self) -> list[str]:
@@ -93,7 +93,7 @@ def _rejection(key: Array, log_weights: Array, log_bound: Array) -> Rejection:
     accepted = noise.uniform(key, excess.shape, dtype) < jnp.exp(excess)
     rate = _means.monte_carlo(jnp.where(excess < jnp.inf, accepted.astype(dtype), jnp.nan))
     # A bound that is attained must survive the rounding of the two log-densities.
-    rounding = jnp.finfo(dtype).eps * (256 + 4 * jnp.abs(log_bound))
+    rounding = np.finfo(dtype).eps * (256 + 4 * jnp.abs(log_bound))
     return Rejection(accepted, rate, jnp.sum(excess > rounding), log_weights.max())
 
 

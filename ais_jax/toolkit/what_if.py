@@ -231,7 +231,7 @@ def _judge(values: Array, log_weights: Array, ratio: bool) -> Reweighted:
     # A ratio's error is made of the terms (f − μ)·w, and of the weights themselves.
     if ratio:
         rows = jnp.where(jnp.ptp(rows, axis=1, keepdims=True) > 0, rows - mean, rows)
-    judged = jnp.concatenate([logs[None], jnp.log(jnp.abs(rows)) + logs])
+    judged = jnp.concatenate([logs[None], jnp.log(jnp.abs(rows)) + logs[None]])
     sizes = weights.ess(judged)
     shapes, heavy = lax.map(lambda row: (tails.pareto_k(row), tails.has_heavy_tail(row)), judged)
     first = 0 if ratio else 1
