@@ -70,10 +70,14 @@ def sample_tree(key: Array, nodes: Array, count: int, n: int) -> Array:
 
     def descend(level: Array, at: Array) -> Array:
         left = gather(nodes, 2 * at) - gather(nodes, 2 * at + 1)
-        return 2 * at + (uniform(fold_in(key, level), (n,)) >= jax.nn.sigmoid(left))
+        right = uniform(fold_in(key, level), (n,)) >= jax.nn.sigmoid(left)
+        return 2 * at + (right & (at > 0))
 
-    leaves = lax.fori_loop(0, _depth(nodes), descend, jnp.ones(n, jnp.int32))
-    return jnp.where(jnp.isfinite(nodes[1]), leaves - len(nodes) // 2, count)
+    # With nothing to pick, the walk starts and stays at node 0. Reading the root afterwards would
+    # make XLA copy the whole tree in a loop that also updates it.
+    start = jnp.full(n, jnp.isfinite(nodes[1]), jnp.int32)
+    leaves = lax.fori_loop(0, _depth(nodes), descend, start)
+    return jnp.where(leaves > 0, leaves - len(nodes) // 2, count)
 
 
 def _depth(nodes: Array) -> int:

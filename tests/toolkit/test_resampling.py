@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,11 +73,20 @@ def test_a_tree_follows_its_updates_and_leaves_the_old_one():
         np.testing.assert_allclose(version.log_total - 1e6, special.logsumexp(log_weights))
 
 
-def test_a_tree_draws_without_replacement_in_a_compiled_loop():
-    def draw_and_remove(tree, key):
-        index = tree.sample(key, 1)[0]
-        return tree.update(index, -np.inf), index
+def draw_and_remove(tree, key):
+    index = tree.sample(key, 1)[0]
+    return tree.update(index, -np.inf), index
 
+
+def test_a_compiled_loop_does_not_copy_the_tree_at_each_step():
+    large = jax.eval_shape(SumTree, jax.ShapeDtypeStruct((2048,), float))
+    loop = jax.jit(lambda tree: jax.lax.scan(draw_and_remove, tree, jax.random.split(KEY, 9)))
+    program = loop.lower(large).compile().as_text()
+    # The one copy keeps the caller's tree unchanged.
+    assert len(re.findall(r"f64\[4096\]\S* copy\(", program)) == 1
+
+
+def test_a_tree_draws_without_replacement_in_a_compiled_loop():
     @jax.jit
     @jax.vmap
     def order(key):
