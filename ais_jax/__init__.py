@@ -1,18 +1,24 @@
 """Adaptive importance sampling in JAX, with honest error bars."""
 
-from ais_jax import kernels, proposals
+from ais_jax import adaptation, engine, kernels, proposals
 from ais_jax._pytree import Pytree, static
+from ais_jax.adaptation import Adaptation, MomentMatching
+from ais_jax.engine.black_box import BlackBox, BlackBoxError
+from ais_jax.engine.driver import replicate, run
+from ais_jax.engine.method import Method
+from ais_jax.engine.result import Result
+from ais_jax.engine.schedule import constant_schedule, growing_schedule
+from ais_jax.engine.target import Target
+from ais_jax.estimation import weightings
 from ais_jax.estimation.estimate import Estimate
+from ais_jax.estimation.weightings import Weighting
+from ais_jax.methods import ais, amis, importance_sample, mamis, wais
 from ais_jax.proposals import Gaussian, Mixture, Proposal, StudentT
 
 __all__ = [
-    "Estimate",
-    "Gaussian",
-    "Mixture",
-    "Proposal",
-    "Pytree",
-    "StudentT",
-    "kernels",
-    "proposals",
-    "static",
+    "Adaptation", "BlackBox", "BlackBoxError", "Estimate", "Gaussian", "Method", "Mixture",
+    "MomentMatching", "Proposal", "Pytree", "Result", "StudentT", "Target", "Weighting",
+    "adaptation", "ais", "amis", "constant_schedule", "engine", "growing_schedule",
+    "importance_sample", "kernels", "mamis", "proposals", "replicate", "run", "static", "wais",
+    "weightings",
 ]

@@ -1,6 +1,9 @@
 """Pure array functions. They work under ``jit``, ``vmap`` and ``grad``."""
 
 from ais_jax.kernels.mixtures import mixture_log_prob
+from ais_jax.kernels.moments import merge_moments, weighted_moments
+from ais_jax.kernels.tails import pareto_k
+from ais_jax.kernels.tempering import temper
 from ais_jax.kernels.noise import chi_square, gamma, normal, uniform
 from ais_jax.kernels.weights import ess, log_sum, log_weights, normalize
 
@@ -13,5 +16,5 @@ __all__ = [
     "mixture_log_prob",
     "normal",
     "normalize",
-    "uniform",
+    "uniform", "merge_moments", "weighted_moments", "pareto_k", "temper",
 ]

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ais_jax.kernels.fusion import stored
+
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # Separates the seeds of derived keys from the words that the same key yields.
 _FOLD_SALT = np.uint64(0xD1B54A32D192ED03)
@@ -37,7 +39,8 @@ def _seed(key: Array) -> Array:
 
 def random_words(key: Array, shape: tuple[int, ...]) -> Array:
     """Independent uniform 64-bit words. It needs ``jax_enable_x64``."""
-    return splitmix(_seed(key), shape)
+    seed = _seed(key)
+    return stored(lambda seed: splitmix(seed, shape), seed, seed)
 
 
 def fold_in(key: Array, number: ArrayLike) -> Array:

@@ -1,7 +1,7 @@
 """The logarithm and the sine as polynomials.
 
 XLA's CPU backend calls the C library once per element for both in float64. These versions
-vectorise, and are accurate to rounding. Other platforms and dtypes get the plain functions.
+vectorise, and are accurate to rounding. Other platforms get the plain logarithm.
 """
 
 import math
@@ -70,7 +70,8 @@ log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 @jax.custom_jvp
 def small_sin(x: Array) -> Array:
     """The sine of ``x`` in [−π/2, π/2]."""
-    return _on_cpu(lambda x: x * _polynomial(x * x, _SINE_SERIES), jnp.sin, x)
+    series = _SINE_SERIES if x.dtype == np.float64 else _SINE_SERIES[:7]
+    return x * _polynomial(x * x, series)
 
 
 small_sin.defjvps(lambda tangent, _, x: tangent * jnp.cos(x))

@@ -6,7 +6,9 @@ standard deviation.
 
 import functools
 import operator
+from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -20,17 +22,34 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def _add(terms: Iterable[Array]) -> Array:
+    total: Array = functools.reduce(operator.add, terms)
+    return total
+
+
 def squared_norms(columns: Array) -> Array:
     """The squared length of each column of a ``(d, n)`` array."""
     if len(columns) > 2 * _MOST_UNROLLED:
         return jnp.sum(columns * columns, axis=0)
-    total: Array = functools.reduce(operator.add, (row * row for row in columns))
-    return total
+    return _add(row * row for row in jnp.unstack(columns))
 
 
 def apply_root(root: Array, columns: Array) -> Array:
     """Multiply each column by the root."""
     return matmul(root, columns) if root.ndim == 2 else root[..., None] * columns
+
+
+@jax.jit
+def squared_distances(inverse_root: Array, loc: Array, points: Array) -> Array:
+    """The squared Mahalanobis distance of each column from ``loc``."""
+    dim = len(loc)
+    if inverse_root.ndim < 2 or dim > _MOST_UNROLLED:
+        return squared_norms(apply_root(inverse_root, points - loc[:, None]))
+    # Written out, the product skips the upper triangle and never leaves the registers.
+    offsets = [row - centre for row, centre in zip(jnp.unstack(points), jnp.unstack(loc), strict=True)]
+    entries = jnp.unstack(inverse_root.ravel())
+    whitened = (_add(entries[i * dim + j] * offsets[j] for j in range(i + 1)) for i in range(dim))
+    return _add(row * row for row in whitened)
 
 
 def invert_root(root: Array) -> Array:

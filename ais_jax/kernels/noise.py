@@ -38,21 +38,30 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike = float) -> Arra
     """Standard normal noise.
 
     In float64 this is Box–Muller, two draws from each word. The radius takes 40 bits, so the
-    tails are right out to 7.5 standard deviations.
+    tails are right out to 7.5 standard deviations. Probabilities are right to about 1e-7.
     """
     if not _is_double(dtype):
         return jax.random.normal(key, shape, jnp.float32)
-    size = math.prod(shape)
-    words = random_words(key, ((size + 1) // 2,))
-    radius = lax.optimization_barrier(jnp.sqrt(-2 * log(_midpoint(words, 64 - _ANGLE_BITS))))
+    # Pairs lie along the leading axes, so that the inner loop stays contiguous.
+    rows, size = math.prod(shape[:-1]), shape[-1] if shape else 1
+    words = random_words(key, ((rows + 1) // 2, size))
+    pairs = _box_muller(words)
+    draws: Array = pairs.reshape(2 * len(words), size)[:rows].reshape(shape)
+    return draws
+
+
+def _box_muller(words: Array) -> Array:
+    # The angle has 24 bits, so float32 loses nothing, and it fills twice as many lanes.
+    chance = _midpoint(words, 64 - _ANGLE_BITS).astype(jnp.float32)
+    radius = jnp.sqrt(jnp.maximum(-2 * jnp.log(chance), 2.0**-25))
     # A sine and a cosine are the same wave a quarter turn apart. Folding the angle into a
     # triangle wave, in integers, brings it into the polynomial's range exactly.
-    angle = words.astype(jnp.int32) + np.array([[0], [_QUARTER_TURN]], np.int32)
+    quarter_turns = lax.broadcasted_iota(jnp.int32, (2, *words.shape), 0) * _QUARTER_TURN
+    angle = words.astype(jnp.int32) + quarter_turns
     centred = (angle & (4 * _QUARTER_TURN - 1)) * 2 + (1 - 4 * _QUARTER_TURN)
-    folded = (jnp.abs(centred) - 2 * _QUARTER_TURN).astype(jnp.float64)
-    pairs = lax.optimization_barrier(radius * small_sin(folded * (math.pi / 4 / _QUARTER_TURN)))
-    draws: Array = pairs.reshape(-1)[:size].reshape(shape)
-    return draws
+    folded = (jnp.abs(centred) - 2 * _QUARTER_TURN).astype(jnp.float32)
+    wave = small_sin(folded * (math.pi / 4 / _QUARTER_TURN))
+    return radius.astype(jnp.float64) * wave.astype(jnp.float64)
 
 
 def gamma(key: Array, a: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:

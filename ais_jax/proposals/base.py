@@ -1,5 +1,6 @@
 """What a proposal is, and how the library talks to any object that acts as one."""
 
+import functools
 from typing import Any, Self
 
 import jax
@@ -135,3 +136,17 @@ def log_prob_columns(proposal: Any, points: Array) -> Array:
 def dimension(proposal: Any) -> int:
     """The length of one point of any proposal."""
     return proposal.dim if isinstance(proposal, Proposal) else int(_one_draw(proposal).shape[1])
+
+
+def draw_dtype(proposal: Any) -> Any:
+    """The dtype of any proposal's draws, which is an integer type for a discrete one."""
+    leaves, structure = jax.tree.flatten(proposal)
+    return _draw_dtype(structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves), jnp.result_type(float))
+
+
+@functools.lru_cache(maxsize=256)
+def _draw_dtype(structure: Any, leaves: tuple[Any, ...], default_float: Any) -> Any:
+    def first(proposal: Any) -> Array:
+        return draw(proposal, Noise(jax.random.key(0), 2, float_dtype(proposal)))[0]
+
+    return jax.eval_shape(first, structure.unflatten(leaves)).dtype

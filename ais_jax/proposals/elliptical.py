@@ -72,10 +72,18 @@ class Elliptical(Proposal):
         """Map points to columns of ``z``."""
         return linalg.apply_root(linalg.invert_root(self.root), points - self.loc[:, None])
 
+    def squared_radius(self, points: Array) -> Array:
+        """The squared Mahalanobis distance of each column."""
+        distances: Array = linalg.squared_distances(linalg.invert_root(self.root), self.loc, points)
+        return distances
+
+    def log_prob_at_radius(self, squared_radius: Array) -> Array:
+        """The log-density at this squared Mahalanobis distance."""
+        return self.log_radial(squared_radius) - linalg.log_det_root(self.root, self.dim)
+
     def log_prob_whitened(self, standard: Array) -> Array:
         """The log-density of the points that these columns of ``z`` map to."""
-        log_radial = self.log_radial(linalg.squared_norms(standard))
-        return log_radial - linalg.log_det_root(self.root, self.dim)
+        return self.log_prob_at_radius(linalg.squared_norms(standard))
 
     def draw(self, noise: Noise) -> tuple[Array, Array]:
         standard = self.standard(noise)
@@ -86,7 +94,7 @@ class Elliptical(Proposal):
         return drawn
 
     def log_prob_columns(self, points: Array) -> Array:
-        return self.log_prob_whitened(self.whiten(points))
+        return self.log_prob_at_radius(self.squared_radius(points))
 
     def unconstrained(self) -> dict[str, Array]:
         if self.root.ndim < 2:

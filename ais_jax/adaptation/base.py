@@ -1,0 +1,103 @@
+"""What an adaptation is, and what the engine shows it."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+from jax import Array
+
+from ais_jax._pytree import Pytree
+from ais_jax.proposals.base import dimension
+
+
+class Batch(Pytree):
+    """Weighted draws. Columns of zero weight may be padding, and hold some finite point.
+
+    Attributes:
+        points: The draws as columns, of shape ``(d, n)``.
+        weights: Towards the density aimed at. They sum to one, and may have been tempered.
+        log_aim: The log of that density, unnormalised and untempered; −∞ on padding.
+        log_proposal: The log-density that each draw is weighted against.
+        live: False on padding.
+    """
+
+    points: Array
+    weights: Array
+    log_aim: Array
+    log_proposal: Array
+    live: Array
+
+    @property
+    def draws(self) -> Array:
+        """The draws as rows, of shape ``(n, d)``."""
+        return self.points.T
+
+
+class Lesson(Pytree):
+    """What the draws so far teach, combined by the method's weighting.
+
+    Attributes:
+        statistics: What ``observe`` returned, merged; the :class:`Batch` itself by default.
+        ess: The effective sample size behind it, after any tempering.
+        log_z: The log of the mean untempered weight, which estimates the mass of the aim.
+        count: The number of draws behind it.
+        tempered: Whether the guard had to flatten the weights.
+    """
+
+    statistics: Any
+    ess: Array
+    log_z: Array
+    count: Array
+    tempered: Array
+
+
+class Adaptation(Pytree):
+    """A rule for learning the proposal. A subclass needs only :meth:`update`.
+
+    Without ``observe`` the engine stores the draws and hands them to ``update``. With it, the
+    engine keeps only a running merge of the statistics.
+
+    Attributes:
+        guard: Whether the engine buffers small stages, and tempers the newest draws and forgets
+            the older ones for as long as their weights are degenerate.
+        online: Whether the rule sees only the newest draws, whatever the method's weighting.
+    """
+
+    guard: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
+    online: ClassVar[bool] = False
+
+    def check(self, proposal: Any) -> None:
+        """Raise ``TypeError`` or ``ValueError`` if this rule cannot adapt this proposal."""
+
+    def min_draws(self, proposal: Any) -> int:
+        """The proposal stays fixed until this many draws have come from it."""
+        return max(20 * dimension(proposal), 100) if self.guard else 1
+
+    def init(self, proposal: Any) -> Any:
+        """The rule's own state: any pytree of arrays."""
+        return ()
+
+    def observe(self, proposal: Any, batch: Batch) -> Any:
+        """Reduce a batch to weighted averages, as a pytree whose shapes do not depend on n."""
+        return batch
+
+    def merge(self, older: Any, newer: Any, share: Array) -> Any:
+        """The statistics of two batches together, of whose weight ``newer`` has this share."""
+        return jax.tree.map(lambda a, b: a + share * (b - a), older, newer)
+
+    def update(self, state: Any, proposal: Any, lesson: Lesson) -> tuple[Any, Any]:
+        """The new state and proposal. The engine rejects and counts any that is not finite."""
+        raise NotImplementedError(f"{type(self).__name__} must define update.")
+
+    def search(self, proposal: Any) -> Any:
+        """The next proposal when every weight was zero, and there is nothing to learn from."""
+        return proposal
+
+    def carry_over(self, statistics: Any, old: Any, new: Any) -> Any:
+        """Restate statistics that were observed under the old proposal for the new one."""
+        return statistics
+
+    @property
+    def needs_draws(self) -> bool:
+        """Whether ``update`` is given the draws themselves."""
+        return type(self).observe is Adaptation.observe

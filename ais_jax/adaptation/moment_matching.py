@@ -1,0 +1,89 @@
+"""Matching the proposal's mean and covariance to the weighted draws."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ais_jax._pytree import is_traced, static
+from ais_jax.adaptation.base import Adaptation, Batch, Lesson
+from ais_jax.adaptation.scales import compose_roots, shrink_to_identity, transform_spread
+from ais_jax.kernels import linalg
+from ais_jax.kernels.moments import Moments, blend_moments, column_moments, square_like
+from ais_jax.proposals.elliptical import Elliptical
+from ais_jax.proposals.student import StudentT
+
+
+class MomentMatching(Adaptation):
+    """Give a Gaussian or a Student the weighted mean and covariance of the draws.
+
+    Args:
+        scale: Whether the scale adapts, as well as the location.
+        guard: If false, this is exactly eqs. (7) and (8) of Delyon and Portier (2018), which
+            collapse from a poor start. If true, degenerate weights are tempered, small stages are
+            buffered, the spread is taken about the old mean and shrunk towards the old spread,
+            and a proposal that meets no mass doubles its width.
+    """
+
+    scale: bool = static()
+
+    def __init__(self, scale: bool = True, guard: bool = True) -> None:
+        self.scale, self.guard = bool(scale), bool(guard)
+
+    def check(self, proposal: Any) -> None:
+        if not isinstance(proposal, Elliptical):
+            raise TypeError(
+                "MomentMatching adapts a Gaussian or a StudentT, but proposal is a "
+                f"{type(proposal).__name__}. Choose another adaptation."
+            )
+        is_textbook_student = self.scale and not self.guard and isinstance(proposal, StudentT)
+        if is_textbook_student and not is_traced(df := proposal.df) and df <= 2:  # type: ignore[attr-defined]
+            raise ValueError(
+                f"df is {df}, so the proposal has no covariance to match. "
+                "Use df > 2, guard=True or scale=False."
+            )
+
+    def min_draws(self, proposal: Elliptical) -> int:
+        if self.guard and not (self.scale and proposal.root.ndim == 2):
+            return max(10 * proposal.dim, 100)
+        return super().min_draws(proposal)
+
+    def _observes_whitened(self, proposal: Elliptical) -> bool:
+        # A covariance squares the condition number, which float32 cannot afford.
+        is_full = self.scale and proposal.root.ndim == 2
+        return self.guard and is_full and proposal.root.dtype != np.float64
+
+    def observe(self, proposal: Elliptical, batch: Batch) -> Moments:
+        points = proposal.whiten(batch.points) if self._observes_whitened(proposal) else batch.points
+        return column_moments(points, batch.weights, proposal.root.ndim if self.scale else None)
+
+    def merge(self, older: Moments, newer: Moments, share: Array) -> Moments:
+        return blend_moments(older, newer, share)
+
+    def carry_over(self, statistics: Moments, old: Elliptical, new: Elliptical) -> Moments:
+        if statistics.spread is None or not self._observes_whitened(old):
+            return statistics
+        change = compose_roots(linalg.invert_root(new.root), old.root)
+        mean = new.whiten(old.place(statistics.mean[:, None]))[:, 0]
+        return Moments(mean, transform_spread(change, statistics.spread))
+
+    def search(self, proposal: Elliptical) -> Elliptical:
+        return proposal.replace(root=2 * proposal.root) if self.guard and self.scale else proposal
+
+    def update(self, state: Any, proposal: Elliptical, lesson: Lesson) -> tuple[Any, Elliptical]:
+        mean, spread = lesson.statistics
+        if spread is None:
+            return state, proposal.replace(loc=mean)
+        if not self.guard:
+            root = linalg.root_of(spread / proposal.variance_factor())
+            return state, proposal.replace(loc=mean, root=root)
+        # About the old mean, the spread stays wide along the way that the proposal is travelling.
+        if self._observes_whitened(proposal):
+            relative = spread + square_like(mean, spread.ndim)
+            mean = proposal.place(mean[:, None])[:, 0]
+        else:
+            about_old = spread + square_like(mean - proposal.loc, spread.ndim)
+            relative = transform_spread(linalg.invert_root(proposal.root), about_old)
+        shrunk = shrink_to_identity(relative / proposal.variance_factor(), lesson.ess, proposal.dim)
+        root = compose_roots(proposal.root, linalg.root_of(shrunk))
+        return state, proposal.replace(loc=mean, root=root)

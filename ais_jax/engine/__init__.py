@@ -1,0 +1,14 @@
+"""The driver, and the pure steps from which researchers can build their own loops.
+
+    state = init(key, method, schedule)
+    for _ in range(state.num_batches):
+        question = ask(state)
+        state = tell(state, question, jax.vmap(log_density)(question.draws))
+    result = finish(state)
+"""
+
+from ais_jax.engine.driver import advance
+from ais_jax.engine.result import finish
+from ais_jax.engine.steps import Question, State, ask, init, tell
+
+__all__ = ["Question", "State", "advance", "ask", "finish", "init", "tell"]

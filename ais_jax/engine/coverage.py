@@ -1,0 +1,49 @@
+"""The denominators of mixture weights.
+
+A draw's *coverage* is Σ n_s q_s(x) / q(x), over the proposals q_s and relative to its own q. As a
+ratio it needs no logarithm to accumulate: it is at least the size of the draw's own round, and by
+Markov's inequality it is seldom large.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ais_jax._pytree import take, when
+from ais_jax.engine.plan import Plan
+from ais_jax.engine.storage import Columns
+from ais_jax.kernels.linalg import matmul
+from ais_jax.proposals.base import log_prob_columns
+
+
+def density_ratio(proposal: Any, columns: Columns) -> Array:
+    """This proposal's density over that of each draw's own."""
+    log_ratio = log_prob_columns(proposal, columns.points) - columns.log_proposal
+    return jnp.exp(jnp.minimum(log_ratio, np.log(np.finfo(log_ratio.dtype).max) / 2))
+
+
+def coverage_by(proposals: Any, plan: Plan, last_round: Any, columns: Columns) -> Array:
+    """The coverage of one batch by the stacked proposals of the rounds up to ``last_round``."""
+    dtype, count = columns.log_proposal.dtype, len(plan.round_sizes)
+    # Small batches meet several proposals at a time.
+    step = min(plan.page // plan.width, count)
+    rounds = np.arange(-(-count // step) * step, dtype=np.int32).reshape(-1, step)
+    sizes = np.pad(plan.round_sizes, (0, rounds.size - count)).reshape(rounds.shape).astype(dtype)
+
+    def visit(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        rounds, sizes = block
+
+        def add(total: Array) -> Array:
+            if step == 1:
+                return total + sizes[0] * density_ratio(take(proposals, rounds[0]), columns)
+            some = take(proposals, jnp.minimum(rounds, count - 1))
+            ratios = jax.vmap(density_ratio, (0, None), axis_size=step)(some, columns)
+            return total + matmul(jnp.where(rounds <= last_round, sizes, 0), ratios)
+
+        return when(rounds[0] <= last_round, add, total), None
+
+    total, _ = lax.scan(visit, jnp.zeros_like(columns.log_proposal), (rounds, sizes))
+    return jnp.where(columns.live & (total > 0), total, 1)

@@ -1,0 +1,227 @@
+"""The checks behind a run's verdict."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ais_jax.engine.record import LEAST_ESS, Record
+from ais_jax.estimation.stages import Stages
+from ais_jax.estimation.tally import Average
+from ais_jax.estimation.verdict import Finding
+from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.tails import pareto_k
+from ais_jax.kernels.weights import divide, finite_or_zero, log_sum
+
+# The variance is infinite from k = 0.5 on. The margin is for the error of the fit.
+_HEAVIEST_TAIL = 0.6
+# A tail matters once its largest term stands out, and holds this share of the squares.
+_STANDING_OUT, _SHARE_OF_SQUARES = 3.0, 0.002
+_SIGMAS = 4.5
+_COARSEST_ROUNDING = 0.02
+
+
+class Diagnosis(NamedTuple):
+    """The Pareto k̂ of the settled stages, and the findings."""
+
+    pareto_k: Array
+    findings: list[Finding]
+
+
+def diagnose(record: Record, nan_share: Array | None = None) -> Diagnosis:
+    """Run every check. ``nan_share`` replaces the share of the settled draws that were NaN."""
+    setup, settled = record.setup, record.settled
+    if nan_share is None:
+        nans = jnp.where(record.is_settled, record.ledger.get()[1], 0)
+        nan_share = divide(nans.sum(), settled.mass.count)
+    judged = settled.judged(setup.by_integrand)
+    shapes, tails = _tails(record)
+    findings = [
+        *record.faults.findings(setup.on_nan, nan_share),
+        *_precision(record, judged),
+        *_sample_size(record, judged),
+        *tails,
+        *_agreement(record, judged),
+    ]
+    if record.updates is not None:
+        findings.append(
+            Finding(
+                record.updates[1] > 0,
+                "The adaptation's update was rejected {rejected} times in {made}, because it was "
+                "not finite or not positive definite. Use guard=True, or larger stages.",
+                fatal=False,
+                rejected=record.updates[1],
+                made=record.updates[0],
+            )
+        )
+    return Diagnosis(shapes[0], findings)
+
+
+def _precision(record: Record, judged: Average) -> list[Finding]:
+    dtype = record.setup.dtype
+    eps = jnp.finfo(dtype).eps
+    remedy = (
+        'Enable float64 with jax.config.update("jax_enable_x64", True), and give float64 inputs.'
+        if dtype != jnp.float64
+        else "Subtract a constant from it."
+    )
+    size = jnp.abs(finite_or_zero(judged.log_scale[0]))
+    points = record.weighted.points
+    spread = jnp.sqrt(divide(points.scatter, points.squares) * record.setup.plan.unit)
+    blurred = eps * jnp.abs(points.mean) > _COARSEST_ROUNDING * spread
+    # Only independent draws show their spread here, and only if many of them have weight.
+    blurred &= (record.setup.plan.unit == 1) & (record.weighted.mass.ess[0] > LEAST_ESS)
+    return [
+        Finding(
+            eps * size > _COARSEST_ROUNDING,
+            f"The precision of {dtype} is too coarse for a log-density of size {{size:.2g}}. "
+            + remedy,
+            size=size,
+        ),
+        coarse_coordinate(blurred, dtype),
+    ]
+
+
+def coarse_coordinate(blurred: Array, dtype: object) -> Finding:
+    """The finding that rounding is not small beside a coordinate's spread."""
+    return Finding(
+        blurred.any(),
+        f"The precision of {dtype} is too coarse for {{coordinate}}, whose spread is tiny beside "
+        "its size. Centre it, or enable float64.",
+        coordinate=blurred.argmax(),
+    )
+
+
+def _sample_size(record: Record, judged: Average) -> list[Finding]:
+    def too_few(weights: Average) -> Array:
+        return weights.ess[0] < jnp.clip(weights.count / 2, LEAST_ESS / 5, LEAST_ESS)
+
+    weighted = record.weighted.judged(record.setup.by_integrand)
+    empty = weighted.ess[0] == 0
+    subject = "weight times integrand" if record.setup.by_integrand else "weight"
+    findings = [
+        Finding(
+            empty,
+            f"Every {subject} is zero: no draw met the support. Move or widen the proposal.",
+        ),
+        Finding(
+            ~empty & (too_few(judged) | too_few(weighted)),
+            "The effective sample size is only {ess:.1f}, too few for the error bars to hold. "
+            "Use more stages or draws, or a better first proposal.",
+            ess=jnp.minimum(judged.ess[0], weighted.ess[0]),
+        ),
+    ]
+    heft = record.settled.heft
+    if heft is not None and not record.setup.by_integrand:
+        findings.append(
+            Finding(
+                ~too_few(judged) & too_few(heft),
+                "Only {ess:.1f} effective draws fall where the integrand matters. Use more draws, "
+                'or adapt with aim="integrand".',
+                ess=heft.ess[0],
+            )
+        )
+    return findings
+
+
+def _tails(record: Record) -> tuple[Array, list[Finding]]:
+    """Fit the tails of the weights, of weight times integrand, and of weight times distance."""
+    setup, settled = record.setup, record.settled
+    maxima = record.tails.since(setup.plan, record.first_settled)
+    count = int(setup.plan.sizes.sum()) // (2 if setup.is_adaptive else 1)
+    size = math.ceil(min(count / 5, 3 * math.sqrt(count)))
+    # Maxima stand for the largest weights only while few of those share a slot.
+    from_maxima = min(size, maxima.shape[1] // (10 if setup.is_adaptive else 5))
+
+    tails = []
+    if not setup.by_integrand and record.past is None:
+        tails.append(("the weights", _fit(maxima[0], from_maxima, settled.mass)))
+    if not setup.by_integrand and record.past is not None:
+        log_weights = record.column_log_weights(settled=True)
+        both = jnp.stack([log_weights, log_weights + _log_distance(record)])
+        shapes, heavy = jax.lax.map(lambda terms: _fit(terms, size, None), both)
+        tails.append(("the weights", (shapes[0], heavy[0])))
+        tails.append(("the weighted draws", (shapes[1], heavy[1] & ~heavy[0])))
+    if settled.heft is not None:
+        tails.append(("the weighted integrand", _fit(maxima[1], from_maxima, settled.heft)))
+    findings = [
+        Finding(
+            heavy,
+            f"The tail of {name} is heavy (Pareto k = {{k:.2f}}), so the variance may be infinite "
+            "and the error bars too small. Use a proposal with heavier tails, or a mixture.",
+            k=shape,
+        )
+        for name, (shape, heavy) in tails
+    ]
+    return jnp.stack([shape for _, (shape, _) in tails]), findings
+
+
+def _log_distance(record: Record) -> Array:
+    """How far each stored draw is out, in standard deviations along its farthest coordinate."""
+    assert record.past is not None
+    weights = jnp.exp(record.column_log_weights(True) - finite_or_zero(record.settled.mass.log_scale))
+    offsets = record.past.points - record.settled.points.mean[:, None]
+    spread = divide(matmul(jnp.abs(offsets), weights), weights.sum())
+    return jnp.log1p(divide(jnp.abs(offsets), spread[:, None]).max(axis=0))
+
+
+def _fit(log_terms: Array, size: int, sums: Average | None) -> tuple[Array, Array]:
+    """Pareto k̂, and whether the tail is both heavy and large enough to matter."""
+    shape, largest = pareto_k(log_terms, size), log_terms.max()
+    if sums is None:
+        log_squares = log_sum(2 * log_terms)
+        log_mean = log_sum(log_terms) - jnp.log(jnp.sum(log_terms > -jnp.inf))
+    else:
+        log_squares = 2 * sums.log_scale[0] + jnp.log(sums.squares[0])
+        log_mean = sums.log_scale[0] + jnp.log(sums.absolute[0] / sums.count)
+    matters = (largest - log_mean > math.log(_STANDING_OUT)) & (
+        2 * largest - log_squares > math.log(_SHARE_OF_SQUARES)
+    )
+    # An infinite k̂ means too few distinct weights to fit, which the sample size check covers.
+    return shape, (shape > _HEAVIEST_TAIL) & jnp.isfinite(shape) & matters
+
+
+def _agreement(record: Record, judged: Average) -> list[Finding]:
+    setup = record.setup
+    if len(setup.plan.sizes) == 1:
+        return []
+    stages = Stages.of(record.entries.judged(setup.by_integrand), setup.plan.groups)
+    size = stages.size
+    if setup.plan.groups is not None:
+        size = jax.ops.segment_sum(size, setup.plan.groups, len(size))[setup.plan.groups]
+    log_mean = judged.log_scale[0] + jnp.log(judged.absolute[0] / judged.count)
+    ratio = jnp.exp(jnp.minimum(stages.log_z - log_mean, 30))
+    pooled = divide(judged.count, judged.ess[0]) - 1
+    # A stage's own variance is too small exactly when it has missed mass, so it gets a floor.
+    variance = jnp.maximum(ratio**2 * stages.relative_variance, pooled) / size + pooled / judged.count
+    rounding = 64 * jnp.finfo(setup.dtype).eps * (1 + jnp.abs(log_mean))
+    sigmas = (ratio - 1) / jnp.sqrt(jnp.maximum(variance, 0) + rounding**2)
+    # A poor early stage is expected to find too little, but never too much.
+    sigmas = jnp.where(size > 0, jnp.where(record.is_settled, jnp.abs(sigmas), sigmas), 0)
+    limit = _SIGMAS + math.log10(len(size)) / 2
+    worst = jnp.nan_to_num(sigmas).argmax()
+    findings = [
+        Finding(
+            sigmas[worst] > limit,
+            "The stages disagree: stage {stage} found {ratio:.3g} times the mass of the settled "
+            "stages. The proposal has lost a mode or not yet settled. Use more stages, or a mixture.",
+            stage=worst + 1,
+            ratio=ratio[worst],
+        )
+    ]
+    if setup.is_adaptive and not setup.by_integrand:
+        mean, check = record.mean(), record.ratio(record.settled.points)
+        gaps = jnp.nan_to_num(jnp.abs(mean.value - check.value) / jnp.hypot(mean.stderr, check.stderr))
+        findings.append(
+            Finding(
+                gaps.max() > _SIGMAS,
+                "The weighting of the stages moves the mean of {coordinate} by {gap:.1f} standard "
+                "errors from that of the settled stages, so it is biased here. Use larger stages, "
+                "or DiscardEarly.",
+                coordinate=gaps.argmax(),
+                gap=gaps.max(),
+            )
+        )
+    return findings

@@ -1,0 +1,101 @@
+"""Values that cannot be used: given zero weight, counted, and reported."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ais_jax._pytree import Pytree, select, when
+from ais_jax.engine.target import Values
+from ais_jax.estimation.verdict import Finding
+from ais_jax.kernels.linalg import matmul
+
+ON_NAN = ("warn", "zero", "raise")
+
+# People write -1e300 and the like for "outside the support".
+_STANDS_FOR_ZERO = -1e30
+# NaN on less of the proposal than this is noted, but is too rare to move an estimate.
+_HARMLESS_NAN_SHARE = 1e-4
+
+
+class NaNError(ValueError, FloatingPointError):
+    """The target returned NaN under ``on_nan="raise"``."""
+
+
+def screen(values: Values, log_proposal: Array, live: Array) -> tuple[Values, Array]:
+    """Give every unusable draw zero density, and flag why: NaN, infinite, or a broken proposal."""
+    log_density = values.log_density.astype(log_proposal.dtype)
+    drawn = jnp.isfinite(log_proposal)
+    inside = ~(log_density <= _STANDS_FOR_ZERO)
+    is_nan, is_infinite = jnp.isnan(log_density), log_density == jnp.inf
+    integrand = values.integrand
+    if integrand is not None:
+        integrand = integrand.astype(log_proposal.dtype)
+        is_nan |= inside & jnp.isnan(integrand).any(axis=0)
+        is_infinite |= inside & jnp.isinf(integrand).any(axis=0)
+    usable = live & drawn & inside & ~is_nan & ~is_infinite
+    clean = Values(
+        jnp.where(usable, log_density, -jnp.inf),
+        None if integrand is None else jnp.where(usable, integrand, 0),
+    )
+    return clean, live & jnp.stack([drawn & is_nan, drawn & is_infinite, ~drawn])
+
+
+class Faults(Pytree):
+    """For each flag of :func:`screen`, how often it was raised, and where first."""
+
+    counts: Array
+    points: Array
+
+    @classmethod
+    def none(cls, dim: int, dtype: Any) -> Self:
+        """A clean record."""
+        return cls(jnp.zeros(3, dtype), jnp.zeros((3, dim), dtype))
+
+    def record(self, flags: Array, points: Array) -> tuple[Self, Array]:
+        """Take in one batch. Also returns its number of NaNs."""
+        counts = matmul(flags.astype(self.counts.dtype), jnp.ones_like(flags[0], self.counts.dtype))
+
+        def note(faults: Self) -> Self:
+            first = lax.stop_gradient(points)[:, flags.argmax(axis=1)].T.astype(faults.points.dtype)
+            seen = select(faults.counts[:, None] > 0, faults.points, first)
+            return type(self)(faults.counts + counts, seen)
+
+        return when(counts.sum() > 0, note, self), counts[0]
+
+    def findings(self, on_nan: str, nan_share: Array) -> list[Finding]:
+        """``nan_share`` is the share of the draws that matter on which the target was NaN."""
+        return [
+            Finding(
+                self.counts[2] > 0,
+                "The proposal gave {count:.0f} draws without a finite density. Check that its "
+                "parameters are finite and its scale is positive definite.",
+                count=self.counts[2],
+            ),
+            Finding(
+                (self.counts[0] > 0) & (on_nan != "zero"),
+                "The target was NaN at {count:.0f} draws, such as {point}, which got zero weight. "
+                'If NaN means outside the support, pass on_nan="zero" or return -inf there.',
+                fatal=nan_share > _HARMLESS_NAN_SHARE,
+                count=self.counts[0],
+                point=self.points[0],
+            ),
+            Finding(
+                self.counts[1] > 0,
+                "The target was infinite (+inf) at {count:.0f} draws, such as {point}, which got "
+                "zero weight. Look for an overflow or a singularity there.",
+                count=self.counts[1],
+                point=self.points[1],
+            ),
+        ]
+
+    def raise_on_nan(self) -> None:
+        """Raise if any run met NaN."""
+        counts = np.asarray(self.counts)[..., 0]
+        if counts.any():
+            point = np.asarray(self.points)[np.unravel_index(counts.argmax(), counts.shape)][0]
+            raise NaNError(
+                f"The target was NaN at {counts.sum():.0f} draws, such as {point}, "
+                'and on_nan is "raise".'
+            )

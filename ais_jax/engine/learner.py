@@ -1,0 +1,190 @@
+"""Feeding an adaptation: buffering small stages, pooling, and the guard against degenerate weights.
+
+Under the guard, the draws since the last restart teach together if their effective sample size is
+enough. Otherwise only the newest teach, with tempered weights, and the pool restarts after them.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ais_jax._pytree import Pytree, all_finite, select, when
+from ais_jax.adaptation.base import Adaptation, Batch, Lesson
+from ais_jax.engine.coverage import density_ratio
+from ais_jax.engine.plan import Plan, look_up
+from ais_jax.engine.pool import Pool, least_ess, pool_of
+from ais_jax.engine.storage import Columns
+from ais_jax.kernels import elementary
+from ais_jax.kernels.linalg import root_diagonal
+from ais_jax.proposals.elliptical import Elliptical
+from ais_jax.kernels.tempering import temper
+from ais_jax.kernels.weights import divide, ess, log_sum, log_weights, normalize, scaled_weights
+
+
+class Learner(Pytree):
+    """The adaptation's side of a run.
+
+    Attributes:
+        proposal: The current proposal.
+        state: The rule's own state.
+        pool: The merged statistics, for a rule that has them.
+        window: The newest draws, where one batch is not enough.
+        log_alphas: For a rule that needs the draws, the weighting of each stored batch.
+        counts: The number of updates that were made, and that were rejected.
+    """
+
+    proposal: Any
+    state: Any
+    pool: Pool | None
+    window: Columns | None
+    log_alphas: Array | None
+    counts: Array
+
+    @classmethod
+    def start(
+        cls, rule: Adaptation, proposal: Any, plan: Plan, like: Columns, point: Array, pooled: bool
+    ) -> Self:
+        """Before any draw. ``pooled`` says that the rule revisits all the stored draws."""
+        dtype = like.log_proposal.dtype
+        seen = Columns(like.points, like.live, like.log_proposal, log_aim=like.log_aim)
+        places = plan.place_in_round if rule.needs_draws else plan.place_in_block
+        depth = 1 if rule.needs_draws and pooled else int(places.max()) + 1
+        pool = log_alphas = None
+        if not rule.needs_draws:
+            batch = Batch(like.points, like.log_aim, like.log_aim, like.log_aim, like.live)
+            pool = Pool.empty(jax.eval_shape(rule.observe, proposal, batch), dtype)
+        elif pooled:
+            log_alphas = jnp.full(plan.num_batches, -jnp.inf, dtype)
+        window = seen.blank(depth * plan.width, point) if depth > 1 else None
+        state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), rule.init(proposal))
+        return cls(proposal, state, pool, window, log_alphas, jnp.zeros(2, jnp.int32))
+
+    def buffer(self, plan: Plan, place: Any, new: Columns) -> tuple[Self, Columns]:
+        """Add a batch at this place in the window, and return the window's draws so far."""
+        if self.window is None:
+            return self, new
+        window = self.window.write(place * plan.width, new)
+        live = window.live & (jnp.arange(len(window.live)) < (place + 1) * plan.width)
+        current = window.replace(live=live, log_aim=jnp.where(live, window.log_aim, -jnp.inf))
+        return self.replace(window=window), current
+
+    def absorb(self, rule: Adaptation, block: Columns, log_alpha: Array) -> Self:
+        """Observe a block and merge its statistics into the pool."""
+        assert self.pool is not None
+        raw = log_weights(block.log_aim, block.log_proposal)
+        older = self.pool.unless_spent()
+        if not rule.guard:
+            fresh = pool_of(rule, self.proposal, block, *scaled_weights(raw), log_alpha)
+            return self.replace(pool=older.merge(rule, fresh))
+        least = least_ess(block)
+        untempered = pool_of(None, self.proposal, block, *scaled_weights(raw), log_alpha)
+        degenerate = older.replace(statistics=None).merge(None, untempered).ess < least
+        weights, peak = scaled_weights(temper(raw, least, degenerate) * raw)
+        fresh = pool_of(rule, self.proposal, block, weights, peak, log_alpha)
+        alone = fresh.replace(log_mass=untempered.log_mass, tempered=jnp.asarray(True))
+        return self.replace(pool=select(degenerate, alone, older.merge(rule, fresh)))
+
+    def revisit(
+        self, rule: Adaptation, plan: Plan, batch: Array, past: Columns
+    ) -> tuple[Self, Array]:
+        """Add the current proposal to the coverage of earlier rounds, and observe all the draws.
+
+        Returns the new coverage too. One pass does both, a page at a time, while it is in cache.
+        """
+        first_new = (batch - look_up(plan.place_in_round, batch)) * plan.width
+        size = look_up(plan.round_sizes, look_up(plan.round, batch))
+
+        def visit(pool: Pool | None, page: tuple[Array, Array]) -> tuple[Pool | None, Array]:
+            def reweigh(carry: tuple[Pool | None, Array]) -> tuple[Pool | None, Array]:
+                columns = past.read(page[0], plan.page)
+                is_earlier = columns.live & (page[0] + jnp.arange(plan.page) < first_new)
+                added = jnp.where(is_earlier, size * density_ratio(self.proposal, columns), 0)
+                coverage = carry[1] + added
+                if pool is None:
+                    return None, coverage
+                own, peak = scaled_weights(log_weights(columns.log_aim, columns.log_proposal))
+                mixed = against_mixture(columns, coverage, plan, batch)
+                weights = own * (_drawn_so_far(plan, batch) / coverage)
+                fresh = pool_of(rule, self.proposal, mixed, weights, peak, jnp.zeros_like(peak))
+                return pool.merge(rule, fresh), coverage
+
+            return when(page[0] < (batch + 1) * plan.width, reweigh, (pool, page[1]))
+
+        starts = jnp.arange(0, plan.capacity, plan.page, dtype=jnp.int32)
+        empty = None if self.pool is None else self.pool.emptied()
+        pool, coverage = lax.scan(visit, empty, (starts, past.coverage.reshape(-1, plan.page)))
+        return self.replace(pool=pool), coverage.ravel()
+
+    def update(self, rule: Adaptation, lesson: Lesson) -> Self:
+        """Apply the rule, and keep the last good proposal if that fails."""
+        old = self.state, self.proposal
+        new = _like(old, rule.update(self.state, self.proposal, lesson), rule)
+        new = select(lesson.ess > 0, new, (self.state, rule.search(self.proposal)))
+        accepted = all_finite(new) & _has_volume(new[1])
+        state, proposal = select(accepted, new, old)
+        pool = self.pool
+        if pool is not None:
+            pool = pool.replace(statistics=rule.carry_over(pool.statistics, self.proposal, proposal))
+        counts = self.counts + jnp.stack([jnp.asarray(True), ~accepted])
+        return self.replace(proposal=proposal, state=state, pool=pool, counts=counts)
+
+
+def against_mixture(columns: Columns, coverage: Array, plan: Plan, batch: Array) -> Columns:
+    """The same draws, as if they came from the mixture of the proposals so far."""
+    log_ratio = elementary.log(coverage / _drawn_so_far(plan, batch))
+    return columns.replace(log_proposal=columns.log_proposal + log_ratio)
+
+
+def _drawn_so_far(plan: Plan, batch: Array) -> Any:
+    return jnp.asarray(plan.round_sizes.cumsum(), jnp.int32)[look_up(plan.round, batch)]
+
+
+def lesson_of_draws(
+    rule: Adaptation, pooled: Columns, log_alphas: Any, newest: Columns | None = None
+) -> Lesson:
+    """The lesson for a rule that needs the draws. ``newest`` masks the same columns further."""
+    newest = pooled if newest is None else newest
+    raw = log_weights(pooled.log_aim, pooled.log_proposal) + log_alphas
+    log_counts = jnp.where(pooled.live, log_alphas, -jnp.inf).astype(raw.dtype)
+    taught, tempered = raw, jnp.asarray(False)
+    if rule.guard:
+        least = least_ess(newest)
+        tempered = ess(raw) < least
+        own = log_weights(newest.log_aim, newest.log_proposal)
+        raw = jnp.where(tempered, own, raw)
+        taught = temper(own, least, tempered) * raw
+        log_counts = jnp.where(tempered, jnp.where(newest.live, 0, -jnp.inf), log_counts)
+        pooled = pooled.replace(
+            log_proposal=jnp.where(tempered, newest.log_proposal, pooled.log_proposal)
+        )
+    live = log_counts > -jnp.inf
+    weights = normalize(taught)
+    log_aim = jnp.where(live, pooled.log_aim, -jnp.inf)
+    return Lesson(
+        Batch(pooled.points, weights, log_aim, pooled.log_proposal, live),
+        divide(1, jnp.vdot(weights, weights)),
+        log_sum(raw) - log_sum(log_counts),
+        live.sum().astype(raw.dtype),
+        tempered,
+    )
+
+
+def _has_volume(proposal: Any) -> Any:
+    if not isinstance(proposal, Elliptical):
+        return True
+    return (root_diagonal(proposal.root, proposal.dim) > 0).all()
+
+
+def _like(old: Any, new: Any, rule: Adaptation) -> Any:
+    """The rule's answer with the dtypes that the loop carries."""
+    is_pair = isinstance(new, tuple) and jax.tree.structure(new) == jax.tree.structure(old)
+    if not is_pair or list(map(jnp.shape, jax.tree.leaves(new))) != [
+        leaf.shape for leaf in jax.tree.leaves(old)
+    ]:
+        raise TypeError(
+            f"{type(rule).__name__}.update must return (state, proposal), each with the structure "
+            "and shapes that it was given."
+        )
+    return jax.tree.map(lambda a, b: jnp.asarray(b, a.dtype), old, new)

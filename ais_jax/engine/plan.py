@@ -1,0 +1,168 @@
+"""A schedule cut into batches of one size, so that any schedule compiles to one loop.
+
+Batches group in three ways. A *stage* is the user's. A *round* is the stages that share a
+proposal, which is several when small stages are buffered. A *block* is the part of a round that
+an adaptation observes at once.
+"""
+
+import copy
+import functools
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+NOISES = ("independent", "antithetic", "sobol")
+
+# The fixed cost of a batch, in draws.
+_OVERHEAD = 128
+_LARGEST_SOBOL_SET = 8192
+_LEAST_SOBOL_SETS = 8
+_BLOCK = 4096
+_PAGE = 2048
+_PERIODS = 8
+# Stages below the first size are judged in groups of the second.
+_SMALL_STAGE, _GROUP = 32, 128
+
+
+class Plan:
+    """Tables with one entry for each batch. They are constants of the compiled loop."""
+
+    def __init__(
+        self, sizes: np.ndarray, width: int, noise: str, min_draws: int, buffered: bool
+    ) -> None:
+        self._key: tuple[Any, ...] = (sizes.tobytes(), width, noise, min_draws, buffered)
+        self.sizes, self.width, self.noise = sizes, width, noise
+        self.unit = {"independent": 1, "antithetic": 2, "sobol": width}[noise]
+        self.groups = _gather(sizes, _GROUP) if sizes.min() < _SMALL_STAGE else None
+
+        per_stage = -(-sizes // width)
+        self.stage = np.repeat(np.arange(len(sizes)), per_stage)
+        self.num_batches = len(self.stage)
+        place = _places(self.stage)
+        # A stage is spread evenly over its batches, so that none is nearly empty.
+        even, extra = np.divmod(sizes, per_stage)
+        self.live = even[self.stage] + (place < extra[self.stage])
+
+        self.round_of_stage = _gather(sizes, min_draws)
+        self.round = self.round_of_stage[self.stage]
+        self.round_sizes = np.bincount(self.round, self.live).astype(np.int64)
+        self.ends_round = _ends(self.round)
+        self.place_in_round = _places(self.round)
+
+        least = max(min_draws, _BLOCK) if buffered and self.live.min() < 4 * min_draws else 1
+        block = self._blocks(least)
+        self.ends_block, self.place_in_block = _ends(block), _places(block)
+
+        # Stored draws are revisited a page at a time.
+        self.page = width * min(max(_PAGE // width, 1), self.num_batches)
+        self.capacity = -(-self.num_batches * width // self.page) * self.page
+
+        # The largest weights are kept apart for each of a few periods of the run.
+        periods = min(_PERIODS, self.num_batches)
+        self.period = np.arange(self.num_batches) * periods // self.num_batches
+
+    def first(self, num_batches: int) -> Self:
+        """The plan cut off after some batches, with all that is needed to finish a run."""
+        plan = copy.copy(self)
+        vars(plan).pop("live_columns", None)
+        plan._key, plan.num_batches = (*self._key, num_batches), num_batches
+        plan.stage, plan.live, plan.round, plan.period = (
+            table[:num_batches] for table in (self.stage, self.live, self.round, self.period)
+        )
+        plan.sizes = np.bincount(plan.stage, plan.live).astype(np.int64)
+        plan.round_sizes = np.bincount(plan.round, plan.live).astype(np.int64)
+        plan.round_of_stage = self.round_of_stage[: len(plan.sizes)]
+        plan.groups = None if self.groups is None else self.groups[: len(plan.sizes)]
+        plan.capacity = num_batches * self.width
+        return plan
+
+    def _blocks(self, least: int) -> np.ndarray:
+        if least == 1:
+            return np.arange(self.num_batches)
+        starts = np.zeros(self.num_batches, bool)
+        for batches in np.split(np.arange(self.num_batches), np.flatnonzero(self.ends_round) + 1):
+            if len(batches):
+                starts[batches] = _places(_gather(self.live[batches], least)) == 0
+        return np.cumsum(starts) - 1
+
+    @functools.cached_property
+    def live_columns(self) -> np.ndarray | slice:
+        """The stored columns that are not padding."""
+        if np.all(self.live == self.width):
+            return slice(0, self.num_batches * self.width)
+        return np.flatnonzero(np.arange(self.width) < self.live[:, None])
+
+    def for_columns(self, table: Array) -> Array:
+        """Spread a table over the stored columns. Those past the last batch get 0."""
+        columns = jnp.repeat(table, self.width)
+        return jnp.pad(columns, (0, self.capacity - len(columns)))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Plan) and self._key == other._key
+
+
+def look_up(table: np.ndarray, index: Any) -> Any:
+    """``table[index]``; a Python value if it is always the same, so that branches on it vanish."""
+    if np.all(table == table[0]):
+        return table[0].item()
+    if table.dtype != bool and np.array_equal(table, np.arange(len(table))):
+        return index
+    return jnp.asarray(table if table.dtype == bool else table.astype(np.int32))[index]
+
+
+def make_plan(sizes: np.ndarray, noise: str, min_draws: int | None, buffered: bool) -> Plan:
+    """The plan for a schedule. ``min_draws`` is ``None`` when the proposal is fixed."""
+    return _make_plan(sizes.tobytes(), noise, min_draws, buffered)
+
+
+@functools.lru_cache(maxsize=32)
+def _make_plan(packed: bytes, noise: str, min_draws: int | None, buffered: bool) -> Plan:
+    sizes = np.frombuffer(packed, np.int64)
+    if noise == "sobol":
+        # As little as the last quarter of an adaptive run may have to give the error bar.
+        sets = _LEAST_SOBOL_SETS * (1 if min_draws is None else 4)
+        most = min(max(int(sizes.sum()) // sets, 1), _LARGEST_SOBOL_SET)
+        width = min(1 << most.bit_length() - 1, int(sizes.max()))
+    else:
+        width = _cheapest_width(sizes)
+        width += width % 2 if noise == "antithetic" else 0
+    return Plan(sizes, width, noise, min_draws or int(sizes.sum()), buffered)
+
+
+def _cheapest_width(sizes: np.ndarray) -> int:
+    # A batch should stay in a CPU's cache, or fill a GPU.
+    widest = 2560 if jax.default_backend() == "cpu" else 1 << 16
+    distinct, counts = np.unique(sizes, return_counts=True)
+    typical = np.quantile(sizes, [0, 0.5, 1], method="lower")
+    fitting = -(-typical // -(-typical // widest))
+    candidates = np.union1d(fitting, 1 << np.arange(widest.bit_length()))
+    costs = [-(-distinct // width) @ counts * (width + _OVERHEAD) for width in candidates]
+    return int(candidates[np.argmin(costs)])
+
+
+def _gather(sizes: np.ndarray, least: int) -> np.ndarray:
+    """Number consecutive groups of at least ``least`` draws. The last takes what is left over."""
+    if sizes.min() >= least:
+        return np.arange(len(sizes))
+    totals = np.cumsum(sizes)
+    starts = np.zeros(len(sizes), np.int64)
+    end = np.searchsorted(totals, least)
+    while end < len(sizes) and totals[-1] - totals[end] >= least:
+        starts[end + 1] = 1
+        end = np.searchsorted(totals, totals[end] + least)
+    return np.cumsum(starts)
+
+
+def _ends(groups: np.ndarray) -> np.ndarray:
+    return np.append(np.diff(groups) > 0, True)
+
+
+def _places(groups: np.ndarray) -> np.ndarray:
+    places: np.ndarray = np.arange(len(groups)) - np.searchsorted(groups, groups)
+    return places

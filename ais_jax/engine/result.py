@@ -1,0 +1,306 @@
+"""What every call returns."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ais_jax._inputs import as_choice, as_count, as_key
+from ais_jax._layout import Layout
+from ais_jax._pytree import Partition, Pytree, is_traced, static
+from ais_jax.engine import report
+from ais_jax.engine.black_box import BlackBox
+from ais_jax.engine.diagnosis import Diagnosis, diagnose
+from ais_jax.engine.history import History, as_total, history_of
+from ais_jax.engine.program import Program
+from ais_jax.engine.record import Record, close
+from ais_jax.engine.steps import State, cut_short
+from ais_jax.engine.target import HostTarget, Target
+from ais_jax.estimation.estimate import Estimate
+from ais_jax.estimation.ledger import Entry
+from ais_jax.estimation.verdict import is_reliable, sentences
+from ais_jax.kernels.resampling import multinomial
+from ais_jax.proposals.base import Foreign
+
+T = TypeVar("T")
+
+
+class Result(Pytree):
+    """Estimates, the weighted sample, diagnostics and a verdict.
+
+    It is a pytree. From ``replicate`` or ``jax.vmap`` every array has a leading axis of runs, and
+    ``result[i]`` is one of them. Diagnostics are computed when they are first read.
+
+    Attributes:
+        mean: The target's mean, under the method's weighting.
+        log_z: The log of the target's normalising constant, from the settled stages.
+        ess: The effective sample size, under the method's weighting.
+        num_evaluations: How often the target was evaluated.
+    """
+
+    mean: Estimate
+    log_z: Estimate
+    ess: Array
+    num_evaluations: Array
+    _proposal: Any
+    _record: Record
+    _args: Partition | None
+    _layout: Layout = static()
+
+    @property
+    def proposal(self) -> Any:
+        """The final proposal."""
+        is_foreign = isinstance(self._proposal, Foreign)
+        return self._proposal.parts.join() if is_foreign else self._proposal
+
+    @property
+    def draws(self) -> Any:
+        """The draws, of shape ``(n, d)``, or ``None`` if they were not kept."""
+        return None if self._record.past is None else self._once(_draws)
+
+    @property
+    def log_weights(self) -> Array | None:
+        """The draws' log-weights under the method's weighting. Their mean estimates Z."""
+        return None if self._record.past is None else self._once(_log_weights)
+
+    @property
+    def history(self) -> History:
+        """The figures of every stage."""
+        history: History = self._once(_history)
+        return history
+
+    @property
+    def pareto_k(self) -> Array:
+        """The shape of the settled weights' tail. Above 0.5 their variance is infinite."""
+        shape: Array = self._once(_diagnosis).pareto_k
+        return shape
+
+    @property
+    def reliable(self) -> Array:
+        """Whether the run passed every check. No check sees a mode that no draw came near."""
+        return is_reliable(self._once(_diagnosis).findings)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was seen and what to try. Over many runs each counts those affected."""
+        return sentences(self._once(_diagnosis).findings, self._layout.names())
+
+    @property
+    def estimate(self) -> Estimate:
+        """The integral of the target's integrand."""
+        return self.integral()
+
+    def expect(self, f: Callable[..., Any] | None = None) -> Estimate:
+        """The self-normalised estimate of E[f], under the method's weighting.
+
+        ``f`` takes one point, and the target's ``args`` if it has parameters for them. It
+        defaults to the target's integrand; any other needs the draws.
+        """
+        return self._estimate(f, "expect")
+
+    def integral(self, f: Callable[..., Any] | None = None, *, stages: str = "settled") -> Estimate:
+        """The estimate of ∫ f · exp(log_density), which is not divided by Z.
+
+        ``stages="all"`` gives the textbook estimate, from every stage under the method's
+        weighting. After a poor start its interval does not cover.
+        """
+        return self._estimate(f, as_choice(stages, "stages", ("settled", "all")))
+
+    def log_normalizer(self, *, stages: str = "settled") -> Estimate:
+        """``log_z``, or with ``stages="all"`` the textbook estimate, as for :meth:`integral`."""
+        if as_choice(stages, "stages", ("settled", "all")) == "settled":
+            return self.log_z
+        estimate: Estimate = self._once(_textbook_log_z)
+        return estimate
+
+    def resample(self, key: Array, n: int) -> Any:
+        """``n`` unweighted draws, chosen independently. They are NaN if no draw has weight."""
+        self._require_draws("resample")
+        keys, n = as_key(key), as_count(n, "n")
+        if self.ess.ndim:
+            keys = jax.random.split(keys, self.ess.shape)
+        return self._each(lambda run, key: _resample(run, key, n), keys)
+
+    def __getitem__(self, index: Any) -> "Result":
+        if not self.ess.ndim:
+            raise TypeError("This Result is one run, so it has no runs to index.")
+        runs = np.arange(len(self.ess))[index] if not is_traced(index) else index
+        chosen: Result = jax.tree.map(lambda leaf: leaf[runs], self)
+        return chosen
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        if is_traced(leaves) or not all(isinstance(x, Array | np.ndarray) for x in leaves):
+            return f"{type(self).__name__}(...)"
+        return report.describe(self, self._table())
+
+    def _table(self) -> report.Table:
+        """The rows that are printed."""
+        output = self._record.setup.output
+        rows = report.Table()
+        if output is not None:
+            rows.add(output.names("integral"), self.integral(), output)
+        if not self._record.setup.by_integrand:
+            rows.add([f"mean of {name}" for name in self._layout.names()], self.mean, self._layout)
+            rows.add(["log Z"], self.log_z, Layout.of(0.0))
+        return rows
+
+    def _diagnose(self) -> Diagnosis:
+        """The checks of one run."""
+        return diagnose(self._record)
+
+    def _each(self, compute: Callable[..., T], *per_run: Any) -> T:
+        """Apply a function of one run to every run."""
+        for _ in range(self.ess.ndim):
+            compute = jax.vmap(compute)
+        return compute(self, *per_run)
+
+    def _once(self, compute: Callable[[Any], T]) -> T:
+        return self._remember(compute.__name__, lambda: _each_compiled(self, compute))
+
+    def _require_draws(self, what: str) -> None:
+        if self._record.past is None:
+            raise ValueError(f"{what} needs the draws, which were not kept: pass keep_draws=True.")
+
+    def _estimate(self, f: Callable[..., Any] | None, kind: str) -> Estimate:
+        if f is None:
+            if self._record.setup.output is None:
+                raise ValueError("The target has no integrand, so pass a function f.")
+            estimate: Estimate = _estimate_integrand(self, kind)
+            return estimate
+        if not callable(f):
+            raise TypeError(f"f must be a function; got {type(f).__name__}.")
+        self._require_draws("A new function f")
+
+        def of_run(run: Result) -> Estimate:
+            values, output = run._evaluate(f, "f")
+            return _shaped(_estimate_values(run._record, values, kind), output)
+
+        return self._each(of_run)
+
+    def _evaluate(self, f: Callable[..., Any], name: str) -> tuple[Array, Layout]:
+        """A user's function at every stored column of one run, and the layout of its value."""
+        assert self._record.past is not None
+        points = self._record.past.points
+        args = self._args.join() if self._args is not None and _takes_args(f) else ()
+        if not isinstance(f, BlackBox):
+            program = Program(f, args, self._layout, points.dtype, name)
+            return _at_columns(program, points), program.output
+        target = HostTarget(Target(integrand=f, args=args), self._layout)
+        weighted = np.flatnonzero(self._record.past.log_weights > -jnp.inf) if not is_traced(points) else slice(None)
+        chosen = points[:, weighted]
+        values = target(chosen, chosen.shape[1]).integrand
+        assert values is not None
+        assert target.output is not None
+        return jnp.zeros((len(values), points.shape[1])).at[:, weighted].set(values), target.output
+
+
+def finish(state: State, args: Partition | None = None) -> Result:
+    """The result of the batches told so far. Inside ``jit`` those must be all of them."""
+    if not is_traced(state.batch) and int(state.batch) != state.num_batches:
+        if not 0 < int(state.batch) < state.num_batches:
+            raise ValueError(
+                f"The run has been told {int(state.batch)} batches; "
+                f"finish needs between 1 and {state.num_batches}."
+            )
+        state = cut_short(state, int(state.batch))
+    record, setup = close(state), state.setup
+    return Result(
+        mean=record.mean(),
+        log_z=record.log_z(record.settled),
+        ess=record.ess(),
+        num_evaluations=as_total(setup.plan.sizes.sum()),
+        _proposal=state.proposal,
+        _record=record,
+        _args=args if setup.keep_draws else None,
+        _layout=Layout.vector(setup.dim),
+    )
+
+
+def _takes_args(f: Callable[..., Any]) -> bool:
+    f = f.fn if isinstance(f, BlackBox) else f
+    try:
+        parameters = inspect.signature(f).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    required = sum(p.kind in positional and p.default is p.empty for p in parameters)
+    takes_any = inspect.isfunction(f) and any(p.kind is p.VAR_POSITIONAL for p in parameters)
+    return required > 1 or takes_any
+
+
+def _shaped(estimate: Estimate, layout: Layout) -> Estimate:
+    is_scalar = layout.shapes == ((),)
+    return estimate.replace(
+        value=layout.unflatten(estimate.value),
+        stderr=layout.unflatten(estimate.stderr),
+        covariance=None if is_scalar else estimate.covariance,
+    )
+
+
+def _of_entry(record: Record, entry: Entry, kind: str) -> Estimate:
+    assert entry.integral is not None
+    if kind == "expect":
+        return record.ratio(entry.values)
+    return entry.integral.estimate(few_units=record.setup.few_units)
+
+
+_at_columns = jax.jit(Program.at_columns)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _each_compiled(result: Result, compute: Callable[[Any], Any]) -> Any:
+    return result._each(compute)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _estimate_integrand(result: Result, kind: str) -> Estimate:
+    def of_run(run: Result) -> Estimate:
+        record = run._record
+        assert record.setup.output is not None
+        entry = record.settled if kind == "settled" else record.weighted
+        return _shaped(_of_entry(record, entry, kind), record.setup.output)
+
+    return result._each(of_run)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _estimate_values(record: Record, values: Array, kind: str) -> Estimate:
+    return _of_entry(record, record.summarise(values, settled=kind == "settled"), kind)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _resample(run: Result, key: Array, n: int) -> Any:
+    assert run._record.past is not None
+    chosen = run._record.past.points.T[multinomial(key, run._record.column_log_weights(False), n)]
+    if jnp.issubdtype(chosen.dtype, jnp.floating):
+        chosen = jnp.where(run._record.weighted.points.total > 0, chosen, jnp.nan)
+    return run._layout.unflatten(chosen)
+
+
+def _draws(run: Result) -> Any:
+    assert run._record.past is not None
+    return run._layout.unflatten(run._record.past.points.T[run._record.setup.plan.live_columns])
+
+
+def _log_weights(run: Result) -> Array:
+    return run._record.column_log_weights(False)[run._record.setup.plan.live_columns]
+
+
+def _history(run: Result) -> History:
+    history, output = history_of(run._record), run._record.setup.output
+    integral = history.integral and output and _shaped(history.integral, output)
+    return history.replace(mean=_shaped(history.mean, run._layout), integral=integral)
+
+
+def _diagnosis(run: Result) -> Diagnosis:
+    return run._diagnose()
+
+
+def _textbook_log_z(run: Result) -> Estimate:
+    return run._record.log_z(run._record.weighted)

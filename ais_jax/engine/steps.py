@@ -1,0 +1,243 @@
+"""The pure steps of a run: ``init``, then ``ask`` and ``tell`` for each batch."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ais_jax._inputs import as_key
+from ais_jax._layout import Layout
+from ais_jax._pytree import Pytree, put, repeat, stack, static, take
+from ais_jax.engine.coverage import coverage_by
+from ais_jax.engine.faults import Faults, screen
+from ais_jax.engine.learner import Learner
+from ais_jax.engine.method import Method
+from ais_jax.engine.plan import look_up
+from ais_jax.engine.setup import Setup, as_method
+from ais_jax.engine.storage import Columns, Table, Tails
+from ais_jax.engine.target import Values
+from ais_jax.engine.teaching import Centre, aim_at, teach
+from ais_jax.estimation.ledger import Entry, log_size
+from ais_jax.kernels.bits import fold_in
+from ais_jax.kernels.weights import log_weights
+from ais_jax.proposals import base
+from ais_jax.proposals.better_noise import AntitheticNoise, SobolNoise
+from ais_jax.proposals.elliptical import Elliptical
+from ais_jax.proposals.noise import Noise
+
+_NOISES = {"independent": Noise, "antithetic": AntitheticNoise, "sobol": SobolNoise}
+
+
+class State(Pytree):
+    """A run between two batches."""
+
+    key: Array
+    batch: Array
+    method: Method
+    learner: Learner | None
+    centre: Centre | None
+    ledger: Table
+    tails: Tails
+    faults: Faults
+    past: Columns | None
+    proposals: Any
+    setup: Setup = static()
+
+    @property
+    def proposal(self) -> Any:
+        """What the next batch is drawn from."""
+        return self.method.proposal if self.learner is None else self.learner.proposal
+
+    @property
+    def num_batches(self) -> int:
+        """How many times the schedule takes ``ask`` and ``tell``."""
+        return self.setup.plan.num_batches
+
+
+class Question(NamedTuple):
+    """A batch to evaluate. Only the first ``count`` draws are used; the rest are padding."""
+
+    points: Array
+    log_proposal: Array
+    count: Array  # type: ignore[assignment]
+
+    @property
+    def draws(self) -> Array:
+        """The draws as rows, of shape ``(n, d)``."""
+        return self.points.T
+
+
+def init(
+    key: Array,
+    method: Method,
+    schedule: Any,
+    *,
+    integrand_shape: tuple[int, ...] | None = None,
+    keep_draws: bool = True,
+    on_nan: str = "warn",
+    noise: str = "independent",
+) -> State:
+    """The state before the first batch. Give ``integrand_shape`` if ``tell`` will get one."""
+    output = None if integrand_shape is None else Layout.of(np.empty(integrand_shape))
+    setup = Setup.of(
+        as_method(method), schedule, output, keep_draws=keep_draws, on_nan=on_nan, noise=noise
+    )
+    state: State = start(as_key(key), method, setup)
+    return state
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def start(key: Array, method: Method, setup: Setup) -> State:
+    """:func:`init`, for arguments that have been checked."""
+    plan, dtype, rule = setup.plan, setup.dtype, method.adaptation
+    # Padding holds a real draw, at which every density and loss is defined.
+    point = _safe_point(method.proposal, key, dtype)
+    row, live = jnp.zeros(plan.width, dtype), jnp.ones(plan.width, bool)
+    like = Columns(
+        points=jnp.zeros((setup.dim, plan.width), point.dtype),
+        live=live,
+        log_proposal=row,
+        log_weights=row,
+        log_aim=row,
+        values=None if setup.output is None else jnp.zeros((setup.output.size, plan.width), dtype),
+        coverage=row,
+    )
+    entry = jax.eval_shape(lambda: Entry.of(like.points, row, like.values, live, plan.unit))
+    past = proposals = learner = None
+    if setup.keep_draws or method.needs_draws:
+        stored = like.replace(
+            log_proposal=row if method.needs_draws else None,
+            log_aim=row if method.adapts_on_all_draws else None,
+            coverage=row if method.adapts_on_all_draws and method.adapts_by_mixture else None,
+        )
+        past = stored.blank(plan.capacity, point)
+    if rule is not None:
+        pooled = method.adapts_on_all_draws
+        learner = Learner.start(rule, method.proposal, plan, like, point, pooled)
+        if setup.keep_draws or method.needs_proposals:
+            proposals = repeat(method.proposal, len(plan.round_sizes))
+    return State(
+        key=key,
+        batch=jnp.int32(0),
+        method=method,
+        learner=learner,
+        centre=Centre.start(like) if setup.aim == "centered" else None,
+        ledger=Table.empty((entry, 0), len(plan.sizes), dtype),
+        tails=Tails.empty(plan, 1 if setup.output is None else 2, dtype),
+        faults=Faults.none(setup.dim, dtype),
+        past=past,
+        proposals=proposals,
+        setup=setup,
+    )
+
+
+def _safe_point(proposal: Any, key: Array, dtype: Any) -> Array:
+    if isinstance(proposal, Elliptical):
+        return jax.lax.stop_gradient(proposal.loc)
+    return jax.lax.stop_gradient(base.draw(proposal, Noise(key, 1, dtype))[0][:, 0])
+
+
+def ask(state: State) -> Question:
+    """The next batch. It depends only on the key, the batch's number and the proposal."""
+    plan, dtype = state.setup.plan, state.setup.dtype
+    noise = _NOISES[plan.noise](fold_in(state.key, state.batch), plan.width, dtype)
+    points, log_proposal = base.draw(state.proposal, noise)
+    count = jnp.asarray(look_up(plan.live, state.batch), jnp.int32)
+    return Question(points, log_proposal.astype(dtype), count)
+
+
+def tell(
+    state: State, question: Question, log_density: ArrayLike, integrand: ArrayLike | None = None
+) -> State:
+    """Record the target's values at ``question.draws``, and adapt if a stage has ended.
+
+    ``log_density`` has shape ``(n,)``, and ``integrand`` has shape ``(n, *integrand_shape)``.
+    """
+    width, output = state.setup.plan.width, state.setup.output
+    if jnp.shape(log_density) != (width,):
+        raise ValueError(f"log_density must have shape ({width},); got {jnp.shape(log_density)}.")
+    expected = None if output is None else (width, *output.shapes[0])
+    if (given := None if integrand is None else jnp.shape(integrand)) != expected:
+        raise ValueError(
+            f"integrand must have shape {expected}, from init's integrand_shape; got {given}."
+        )
+    columns = None if integrand is None else jnp.reshape(integrand, (width, -1)).T
+    return record(state, question, Values(jnp.asarray(log_density), columns))
+
+
+def record(state: State, question: Question, values: Values, fixed: Values | None = None) -> State:
+    """:func:`tell`. The adaptation sees ``fixed``, which equals ``values`` but for its gradient."""
+    setup, plan, batch = state.setup, state.setup.plan, state.batch
+    live = jnp.arange(plan.width) < look_up(plan.live, batch)
+    values, flags = screen(values, question.log_proposal, live)
+    fixed = values if fixed is None else screen(fixed, question.log_proposal, live)[0]
+    faults, num_nans = state.faults.record(flags, question.points)
+
+    drawn = jnp.isfinite(question.log_proposal)
+    log_proposal = jnp.where(drawn, question.log_proposal, 0)
+    new = Columns(
+        points=jnp.where(drawn, question.points, 0),
+        live=live,
+        log_proposal=log_proposal,
+        log_weights=log_weights(values.log_density, log_proposal),
+        values=values.integrand,
+    )
+    tails = [new.log_weights]
+    if new.values is not None:
+        tails.append(new.log_weights + log_size(new.values))
+    state = state.replace(
+        ledger=_enter(state, new, num_nans),
+        tails=state.tails.record(plan, batch, jnp.stack(tails)),
+        faults=faults,
+    )
+    if state.learner is not None:
+        centre, log_aim = aim_at(setup.aim, state.centre, new, fixed)
+        state, new = _note_proposal(state.replace(centre=centre), new.replace(log_aim=log_aim))
+    if state.past is not None:
+        state = state.replace(past=state.past.write(batch * plan.width, new))
+    if state.learner is not None:
+        learner, past = teach(state.method, setup, batch, state.learner, state.ledger, state.past, new)
+        state = state.replace(learner=learner, past=past)
+    return state.replace(batch=batch + 1)
+
+
+def _enter(state: State, new: Columns, num_nans: Array) -> Table:
+    plan = state.setup.plan
+    stage = look_up(plan.stage, state.batch)
+    entry = Entry.of(new.points, new.log_weights, new.values, new.live, plan.unit)
+    if plan.num_batches > len(plan.sizes):
+        so_far, earlier_nans = state.ledger.get(stage)
+        entry = stack([so_far, entry]).combine(jnp.zeros(2, state.setup.dtype))
+        num_nans += earlier_nans
+    return state.ledger.put(stage, (entry, num_nans))
+
+
+def _note_proposal(state: State, new: Columns) -> tuple[State, Columns]:
+    """Add the proposal to the history, and find the new draws' coverage if adaptation needs it."""
+    if state.proposals is None:
+        return state, new
+    this_round = look_up(state.setup.plan.round, state.batch)
+    proposals = put(state.proposals, this_round, state.proposal)
+    if state.method.adapts_by_mixture:
+        new = new.replace(coverage=coverage_by(proposals, state.setup.plan, this_round, new))
+    return state.replace(proposals=proposals), new
+
+
+def cut_short(state: State, num_batches: int) -> State:
+    """The state of a run that is to end after these batches, which are all that it has done."""
+    plan = state.setup.plan.first(num_batches)
+    past = state.past
+    if past is not None:
+        # The cached coverage is complete only at the end of a round.
+        past = past.read(0, plan.capacity).replace(coverage=None)
+    return state.replace(
+        ledger=state.ledger.replace(matrix=state.ledger.matrix[: len(plan.sizes)]),
+        past=past,
+        proposals=take(state.proposals, slice(len(plan.round_sizes))),
+        setup=dataclasses.replace(state.setup, plan=plan),
+    )

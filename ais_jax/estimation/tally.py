@@ -1,0 +1,191 @@
+"""Sums from which a mean and its standard error follow, and which merge in any order."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ais_jax._pytree import Pytree
+from ais_jax.estimation.estimate import Estimate
+from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.weights import divide, finite_or_zero, scaled_weights
+
+
+class Tally(Pytree):
+    """A weighted mean of vectors, over independent *units*.
+
+    A unit is one draw, an antithetic pair or a whole Sobol set. With U its weight and V its mean:
+
+    Attributes:
+        total: ΣU.
+        squares: ΣU².
+        mean: ΣUV / ΣU.
+        lean: ΣU²(V − mean), which moves ``scatter`` to another centre without cancellation.
+        scatter: ΣU²(V − mean)², as a vector or as a matrix.
+    """
+
+    total: Array
+    squares: Array
+    mean: Array
+    lean: Array
+    scatter: Array
+
+    @classmethod
+    def of(cls, weights: Array, values: Array, unit: int, *, full: bool = False) -> Self:
+        """Tally columns of ``values``, of which each ``unit`` neighbours depend on each other."""
+        total = matmul(weights, jnp.ones_like(weights))
+        mean = divide(matmul(values, weights), total)
+        moments = weights * (values - mean[:, None])
+        if unit > 1:
+            weights = weights.reshape(-1, unit).sum(axis=-1)
+            moments = moments.reshape(len(values), -1, unit).sum(axis=-1)
+        if full:
+            scatter = matmul(moments, moments.T)
+        else:
+            scatter = matmul(moments * moments, jnp.ones_like(weights))
+        return cls(total, matmul(weights, weights), mean, matmul(moments, weights), scatter)
+
+    @property
+    def _is_full(self) -> bool:
+        return self.scatter.ndim > self.mean.ndim
+
+    def _product(self, first: Array, second: Array) -> Array:
+        return first[..., None] * second[..., None, :] if self._is_full else first * second
+
+    def rescale(self, factor: Array) -> Self:
+        """The tally of the values times a factor for each component."""
+        scatter = self.scatter * self._product(factor, factor)
+        return self.replace(mean=self.mean * factor, lean=self.lean * factor, scatter=scatter)
+
+    def combine(self, factors: Array) -> Self:
+        """Merge along the leading axis, with the weights of each part times its factor."""
+        parts, squared = factors * self.total, factors * factors
+        total = parts.sum()
+        mean = divide(matmul(parts, self.mean), total)
+        shift = jnp.where(parts[:, None] == 0, 0, self.mean - mean)
+        lean = self.lean + self.squares[:, None] * shift
+        scatter = self.scatter + self._product(lean, shift) + self._product(shift, self.lean)
+        return type(self)(
+            total,
+            matmul(squared, self.squares),
+            mean,
+            matmul(squared, lean),
+            jnp.tensordot(squared, scatter, 1, precision=lax.Precision.HIGHEST),
+        )
+
+    def estimate(self, *, few_units: bool, unbiased: bool = False) -> Estimate:
+        """The mean, with the delta method's standard error.
+
+        ``unbiased`` applies Bessel's correction. So does ``few_units``, which also reports the
+        degrees of freedom.
+        """
+        units = divide(self.total**2, self.squares)
+        # Values that were all zero may be an event that was never met.
+        known = (units > 1) & ((self.mean != 0).any() | (self.scatter != 0).any())
+        variance = divide(self.scatter, self.total**2)
+        if few_units or unbiased:
+            variance *= divide(units, units - 1)
+        diagonal = jnp.diagonal(variance) if self._is_full else variance
+        # Rounding limits what is known even where the draws agree exactly.
+        rounding = 4 * jnp.finfo(self.mean.dtype).eps * lax.stop_gradient(self.mean)
+        stderr = jnp.where(known, _safe_sqrt(jnp.maximum(diagonal, 0) + rounding**2), jnp.inf)
+        return Estimate(
+            self.mean, stderr, variance if self._is_full else None, units - 1 if few_units else None
+        )
+
+
+def _safe_sqrt(x: Array) -> Array:
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+class Average(Pytree):
+    """A plain average of terms y that may be far too large or small to hold.
+
+    Attributes:
+        log_scale: For each component, the log of the unit in which the rest is held.
+        absolute: Σ|y|.
+        squares: Σy².
+        tally: The average, and what its error needs.
+    """
+
+    log_scale: Array
+    absolute: Array
+    squares: Array
+    tally: Tally
+
+    @classmethod
+    def of(cls, terms: Array, log_scale: Array, live: Array, unit: int, *, full: bool) -> Self:
+        """Average the live columns of ``terms``, which are zero elsewhere."""
+        tally = Tally.of(live.astype(terms.dtype), terms, unit, full=full)
+        ones = jnp.ones(terms.shape[1], terms.dtype)
+        return cls(log_scale, matmul(jnp.abs(terms), ones), matmul(terms * terms, ones), tally)
+
+    @classmethod
+    def of_weights(cls, weights: Array, peak: Array, live: Array, unit: int) -> Self:
+        """The average of weights that are scaled by ``exp(peak)``."""
+        total = matmul(weights, jnp.ones_like(weights))
+        tally = Tally.of(live.astype(weights.dtype), weights[None], unit)
+        return cls(peak[None], total[None], matmul(weights, weights)[None], tally)
+
+    @classmethod
+    def of_products(
+        cls, log_weights: Array, values: Array, live: Array, unit: int, *, full: bool = False
+    ) -> Self:
+        """The average of weight times value. Each component has its own scale."""
+        _, peaks = scaled_weights(lax.stop_gradient(log_weights + jnp.log(jnp.abs(values))))
+        # The cap acts only where the value is zero, and keeps 0 · ∞ away.
+        cap = -jnp.log(jnp.finfo(values.dtype).tiny)
+        factors = jnp.exp(jnp.minimum(log_weights - finite_or_zero(peaks)[:, None], cap))
+        return cls.of(values * factors, peaks, live, unit, full=full)
+
+    @property
+    def count(self) -> Array:
+        """The number of terms."""
+        return self.tally.total
+
+    @property
+    def ess(self) -> Array:
+        """The effective number of terms in each component."""
+        return divide(self.absolute**2, self.squares)
+
+    def combine(self, log_alpha: Array) -> tuple[Self, Array]:
+        """Merge along the leading axis, counting the terms of each part α times.
+
+        Also returns, for each part and component, the factor from its terms to the merged ones.
+        """
+        alpha, _ = scaled_weights(jnp.where(self.count > 0, log_alpha, -jnp.inf))
+        counted = alpha[:, None] > 0
+        conversion, log_scale = scaled_weights(jnp.where(counted, self.log_scale, -jnp.inf).T)
+        factors = alpha[:, None] * conversion.T
+        merged = type(self)(
+            log_scale,
+            (factors * self.absolute).sum(axis=0),
+            (factors * factors * self.squares).sum(axis=0),
+            jax.vmap(Tally.rescale)(self.tally, conversion.T).combine(alpha),
+        )
+        return merged, factors
+
+    def estimate(self, *, few_units: bool) -> Estimate:
+        """The average. If every term was zero, nothing is known about its error."""
+        scaled = self.tally.estimate(few_units=few_units, unbiased=True)
+        unit = jnp.exp(self.log_scale)
+        # An error in the log-scale is a relative error in the value.
+        rounding = jnp.finfo(unit.dtype).eps * finite_or_zero(self.log_scale) * scaled.value
+        stderr = _safe_sqrt(scaled.stderr**2 + lax.stop_gradient(rounding) ** 2)
+        covariance = scaled.covariance
+        return scaled.replace(
+            value=scaled.value * unit,
+            stderr=jnp.where(jnp.isinf(stderr), jnp.inf, stderr * unit),
+            covariance=None if covariance is None else covariance * unit * unit[:, None],
+        )
+
+    def log_estimate(self, *, few_units: bool) -> Estimate:
+        """The log of an average of positive numbers; −∞ with an infinite error if it is zero."""
+        scaled = self.tally.estimate(few_units=few_units, unbiased=True)
+        empty = scaled.value[0] == 0
+        mean = jnp.where(empty, 1, scaled.value[0])
+        value = self.log_scale[0] + jnp.log(mean)
+        rounding = jnp.finfo(mean.dtype).eps / 2 * finite_or_zero(value)
+        stderr = _safe_sqrt((scaled.stderr[0] / mean) ** 2 + rounding**2)
+        return Estimate(value, jnp.where(empty, jnp.inf, stderr), None, scaled.df)

@@ -1,0 +1,65 @@
+"""A verdict is a list of findings. Compiled code raises flags, and the host puts them in words."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ais_jax._pytree import Pytree, is_traced, static
+
+
+class Finding(Pytree):
+    """One check of a run.
+
+    Args:
+        raised: Whether the check failed.
+        template: Says what was seen and what to try; ``str.format`` fills in the figures.
+        fatal: Whether a failure makes the run unreliable, rather than being worth a note.
+        figures: Numbers for the template. One called ``coordinate`` is shown by its name.
+    """
+
+    raised: Array
+    fatal: Array
+    figures: dict[str, Array]
+    template: str = static()
+
+    def __init__(
+        self, raised: ArrayLike, template: str, *, fatal: ArrayLike = True, **figures: ArrayLike
+    ) -> None:
+        self.raised, self.template = jnp.asarray(raised), template
+        self.fatal = self.raised & fatal
+        self.figures = {name: jnp.asarray(figure) for name, figure in figures.items()}
+
+    def sentence(self, names: list[str]) -> str | None:
+        """The warning, if any. Over many runs it counts those affected and quotes the first."""
+        raised = np.asarray(self.raised)
+        if not raised.any():
+            return None
+        first = np.unravel_index(raised.argmax(), raised.shape)
+        figures: dict[str, Any] = {k: np.asarray(v)[first] for k, v in self.figures.items()}
+        if "coordinate" in figures:
+            figures["coordinate"] = names[int(figures["coordinate"])]
+        if "point" in figures:
+            figures["point"] = np.array2string(
+                figures["point"], precision=6, threshold=12, separator=", "
+            )
+        text = self.template.format(**figures)
+        return f"In {raised.sum()} of {raised.size} runs: {text}" if raised.ndim else text
+
+
+def is_reliable(findings: Iterable[Finding]) -> Array:
+    """Whether no finding is fatal."""
+    return ~jnp.stack([finding.fatal for finding in findings]).any(axis=0)
+
+
+def sentences(findings: list[Finding], names: list[str]) -> list[str]:
+    """The warnings, in the order of the checks."""
+    if is_traced(findings):
+        raise TypeError(
+            "warnings are text, which compiled code cannot make. Return the Result from the "
+            "traced function and read them outside, or use result.reliable."
+        )
+    return [text for finding in findings if (text := finding.sentence(names)) is not None]
