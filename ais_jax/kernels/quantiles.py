@@ -111,7 +111,13 @@ def _invert_gamma(a: Array, u: Array) -> Array:
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, x, active = carry
-        tail = jnp.where(upper, lax.igammac(a, x), lax.igamma(a, x))
+        # Each function runs a series and a continued fraction. Masking leaves it only one.
+        far = (x > 1) & (x > a)
+        below = lax.igamma(a, jnp.where(far | ~active, 0, x))
+        above = lax.igammac(a, jnp.where(far & active, x, 0))
+        tail = jnp.where(
+            far, jnp.where(upper, above, 1 - above), jnp.where(upper, 1 - below, below)
+        )
         log_reached = log(jnp.maximum(tail, limits.tiny))
         slope = jnp.where(upper, -1, 1) * jnp.exp(a * log(x) - x - log_gamma - log_reached)
         newton = (log_tail - log_reached) / slope

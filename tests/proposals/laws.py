@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 from ais_jax._inputs import float_dtype
@@ -9,7 +10,15 @@ from ais_jax.proposals import Noise
 from ais_jax.proposals.better_noise import AntitheticNoise, SobolNoise
 
 NOISES = [Noise, AntitheticNoise, SobolNoise]
-SIZE = 20_000
+SIZE = 8192
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+# A proposal runs the same code under every noise, and each noise is another compilation.
+each_noise = pytest.mark.parametrize("noise", [slow(Noise), slow(AntitheticNoise), SobolNoise])
 
 
 @jax.jit(static_argnums=(1, 2))

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ais_jax import Gaussian, StudentT
-from tests.proposals.laws import NOISES, assert_law, drawn
+from tests.proposals.laws import NOISES, assert_law, drawn, slow
 
 LOC = np.array([1.0, -2.0, 0.5])
 MATRIX = np.array([[2.0, 0.9, -0.4], [0.9, 1.0, 0.1], [-0.4, 0.1, 3.0]])
@@ -34,7 +34,7 @@ def test_each_form_of_scale_and_each_noise(form, noise):
     assert_allclose(jax.jit(lambda q: q.cov)(Gaussian(LOC, given)), matrix)
 
 
-@pytest.mark.parametrize("noise", [NOISES[0], NOISES[2]])
+@pytest.mark.parametrize("noise", [NOISES[0], slow(NOISES[1]), slow(NOISES[2])])
 @pytest.mark.parametrize("df", [0.5, 4.5, 1e6])
 def test_student_with_any_df(df, noise):
     check(StudentT(LOC, MATRIX, df), MATRIX, df, noise, 1e-9)

@@ -20,7 +20,7 @@ from ais_jax.proposals import (
     tilt,
 )
 from tests.checks import assert_mean
-from tests.proposals.laws import NOISES, assert_law, drawn, log_pdf
+from tests.proposals.laws import NOISES, assert_law, drawn, each_noise, log_pdf, slow
 
 
 class Mirrored:
@@ -82,7 +82,7 @@ def check_draws(families, noise, atol):
     return x, log_prob
 
 
-@pytest.mark.parametrize("noise", NOISES)
+@each_noise
 def test_continuous_draws(noise):
     x, _ = check_draws(CONTINUOUS, noise, 1e-9)
     ranks = stats.rankdata(x, axis=0) / (len(x) + 1) - 0.5
@@ -90,16 +90,19 @@ def test_continuous_draws(noise):
     assert_mean(ranks[:, first] * ranks[:, second], 0)
 
 
-@pytest.mark.parametrize("noise", NOISES)
+@each_noise
 def test_discrete_draws(noise):
     assert check_draws(DISCRETE, noise, 1e-9)[0].dtype == np.int64
 
 
 @pytest.mark.usefixtures("float32")
-def test_draws_in_float32():
-    assert check_draws(CONTINUOUS, NOISES[2], 1e-3)[0].dtype == np.float32
-    x, log_prob = check_draws(DISCRETE, NOISES[0], 1e-3)
-    assert (x.dtype, log_prob.dtype) == (np.int32, np.float32)
+@pytest.mark.parametrize(
+    ("families", "dtype"),
+    [(DISCRETE[:1], np.int32), slow(DISCRETE, np.int32), slow(CONTINUOUS, np.float32)],
+)
+def test_draws_in_float32(families, dtype):
+    x, log_prob = check_draws(families, NOISES[2], 1e-3)
+    assert (x.dtype, log_prob.dtype) == (dtype, np.float32)
 
 
 class Extremes(NOISES[0]):
@@ -180,8 +183,13 @@ def test_tilting_multiplies_the_density_by_an_exponential():
     x = np.array([law.ppf(rng.random(50)) for law in laws])
     statistics = np.asarray(jax.jit(Product.sufficient)(proposal, x))
     theta = rng.uniform(-0.02, 0.02, len(statistics))
-    ratio = np.asarray(tilt(proposal, theta).log_prob(x.T)) - proposal.log_prob(x.T)
-    assert np.ptp(np.asarray(ratio) - theta @ statistics) < 1e-9
+    log_prob = jax.jit(lambda q: q.log_prob_columns(x))
+    before, after = (np.asarray(log_prob(tilt(proposal, t))) for t in (0 * theta, theta))
+    assert np.ptp(after - before - theta @ statistics) < 1e-9
+    exact = sum(log_pdf(law, values) for law, values in zip(laws[:-6], x, strict=False))
+    for q, pair in zip(gaussians, np.split(x[-6:], 3), strict=True):
+        exact += stats.multivariate_normal.logpdf(pair.T, [1, 2], jax.jit(lambda q: q.cov)(q))
+    assert_allclose(before, exact, rtol=0, atol=1e-9)
 
 
 def test_tilting_in_closed_form():

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from ais_jax.proposals import KernelDensity
-from tests.proposals.laws import NOISES, assert_law, drawn
+from tests.proposals.laws import NOISES, assert_law, drawn, slow
 
 RNG = np.random.default_rng(0)
 DRAWS = RNG.gamma(2, size=(40, 3)) @ np.triu(np.ones((3, 3))) + 100
@@ -14,7 +14,8 @@ WEIGHTS = special.softmax(LOG_WEIGHTS)
 
 
 @pytest.mark.parametrize(
-    ("bandwidth", "noise"), list(zip(["scott", "silverman", 0.3], NOISES, strict=True))
+    ("bandwidth", "noise"),
+    [slow("scott", NOISES[0]), slow(0.3, NOISES[1]), ("silverman", NOISES[2])],
 )
 def test_against_scipy(bandwidth, noise):
     x, log_prob = drawn(KernelDensity(DRAWS, LOG_WEIGHTS + 1e4, bandwidth=bandwidth), noise)

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from ais_jax import Gaussian, Mixture, StudentT
 from ais_jax.proposals import Exponential, Poisson, Uniform
-from tests.proposals.laws import NOISES, assert_law, drawn, log_pdf
+from tests.proposals.laws import NOISES, assert_law, drawn, each_noise, log_pdf, slow
 
 
 def check(mixture, laws, weights, noise):
@@ -18,7 +18,7 @@ def check(mixture, laws, weights, noise):
     return x
 
 
-@pytest.mark.parametrize("noise", NOISES)
+@each_noise
 def test_mixed_families_with_zero_weights(noise):
     components = [Uniform(-2e9, -1e9), Uniform(3, 4), Gaussian(-2, 4), Gaussian(0, 0.01)]
     components += [StudentT(1, 9, 3), Exponential(1e12)]
@@ -28,12 +28,13 @@ def test_mixed_families_with_zero_weights(noise):
     assert abs(check(Mixture(components, weights), laws, weights, noise)).max() < 1e6
 
 
+@pytest.mark.slow
 def test_a_mixture_of_counts_draws_integers():
     laws = [stats.poisson(2), stats.poisson(30)]
     assert check(Mixture([Poisson(2), Poisson(30)]), laws, [1, 1], NOISES[0]).dtype.kind == "i"
 
 
-@pytest.mark.parametrize("count", [3, 100])
+@pytest.mark.parametrize("count", [slow(3), 100])
 def test_correlated_components(count):
     rng = np.random.default_rng(0)
     means, roots = rng.normal(0, 3, (count, 2)), rng.normal(size=(count, 2, 2))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ais_jax.proposals import Gaussian, SplitT, StudentT, laplace
-from tests.proposals.laws import NOISES, assert_law, drawn
+from tests.proposals.laws import assert_law, drawn, each_noise
 
 MIXING = np.array([[1.0, 0.5], [0.0, 2.0]])
 INIT = np.array([9.0, 4.0])
@@ -41,6 +41,7 @@ def test_laplace_finds_the_mode_and_its_curvature(units):
     assert_allclose(student.shape, gaussian.cov)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_laplace_in_float32_is_differentiable_in_the_data():
     def mode(a):
@@ -82,7 +83,7 @@ def test_laplace_names_other_faults():
         laplace(log_gammas, INIT, args=SHAPES)
 
 
-@pytest.mark.parametrize("noise", NOISES)
+@each_noise
 def test_split_t_is_a_student_stretched_on_each_side(noise):
     left, right, shape = np.array([0.5, 2]), np.array([3, 1]), MIXING @ MIXING.T
     split = SplitT(INIT, shape, 5, left, right)

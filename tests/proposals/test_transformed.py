@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ais_jax.proposals import Exponential, Gaussian, Poisson, Transformed
-from tests.proposals.laws import NOISES, assert_law, drawn
+from tests.proposals.laws import assert_law, drawn, each_noise
 
 
 def bend(z):
@@ -22,7 +22,7 @@ def exact_log_prob(x):
     return stats.lognorm.logpdf(x[:, 0], 1) + stats.norm.logpdf(x[:, 1], centre, 2)
 
 
-@pytest.mark.parametrize("noise", NOISES)
+@each_noise
 def test_draws(noise):
     x, log_prob = drawn(Transformed(Gaussian([0, 0], 1), bend, unbend), noise)
     assert_law(x[:, 0], stats.lognorm(1).cdf)
