@@ -80,8 +80,8 @@ def warn_if_far(sigmas: Array, finding: str) -> None:
     if not is_traced(sigmas) and (worst := np.max(np.asarray(sigmas))) > _MOST_SIGMAS:
         warnings.warn(
             finding.format(index=np.argmax(np.asarray(sigmas)), sigmas=worst)
-            + ", so the estimate is not reliable. Check any means or shares given, that the densities "
-            "are normalised, and that the proposal covers the target.",
+            + ", so the estimate is not reliable. Check any means or shares given, that the "
+            "densities are normalised, and that the proposal covers the target.",
             RuntimeWarning,
             stacklevel=3,
         )
