@@ -49,7 +49,8 @@ def log_binomial(k: Array, n: Array, p: Array) -> Array:
 def log_gamma(x: Array, a: Array, scale: Array) -> Array:
     """The gamma log-density at ``x > 0``."""
     log_x = log(x)
-    return _poisson_term(a, x / scale, log_x - jnp.log(scale)) + jnp.log(a) - log_x
+    term: Array = _poisson_term(a, x / scale, log_x - jnp.log(scale))
+    return term + jnp.log(a) - log_x
 
 
 def log_beta(x: Array, a: Array, b: Array) -> Array:
