@@ -172,6 +172,7 @@ def test_new_data_does_not_recompile():
     assert not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", WEIGHTED)
 def test_gradients_ignore_nan_beside_zero_weights(estimator):
     x, log_w = gamma_sample()

@@ -151,6 +151,7 @@ def test_a_component_that_is_not_normalised_is_reported(sample):
     assert estimate.stderr == np.inf
 
 
+@pytest.mark.slow
 def test_float32_with_a_tiny_vector_integrand(sample):
     x, log_p, log_q, labels = sample
     values = np.stack([peaks(x), 1e-21 * peaks(x)], axis=1).astype("f4")

@@ -25,6 +25,13 @@ def test_the_poisson_example():
     assert_allclose(result.ess, N * np.exp(-5 * (rates - 1.5) ** 2 / 1.5), rtol=0.5)
     assert_allclose(result.ess[2], N)
     assert result.reliable[1:3].all()
+    assert result.pareto_k[3] < 0.5
+
+
+def test_discrete_weights_that_tie_are_not_a_heavy_tail():
+    counts = np.random.default_rng(1).poisson(1, (N, 5))
+    log_p = stats.poisson.logpmf(counts[..., None], [1, 1.1, 1.2, 1.3]).sum(axis=1)
+    assert (what_if.reweight(counts.max(axis=1), log_p, log_p[:, 0]).pareto_k < 0.5).all()
 
 
 def test_each_target_has_its_own_verdict():
@@ -46,6 +53,7 @@ def test_the_verdict_sees_the_integrand():
     assert not what_if.reweight(X < 3.5, LOG_Q, LOG_Q).reliable
 
 
+@pytest.mark.slow
 def test_a_light_tailed_proposal_is_flagged_in_most_runs():
     x = np.random.default_rng(2).normal(size=(10, 100_000))
     results = jax.vmap(what_if.reweight)(x**2, stats.t.logpdf(x, 3), stats.norm.logpdf(x))
