@@ -12,13 +12,13 @@ from ais_jax.engine.target import Target
 from ais_jax.estimation import weightings
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.weightings import Weighting
-from ais_jax.methods import ais, amis, importance_sample, mamis, wais
+from ais_jax.methods import ais, amis, apis, importance_sample, mamis, mpmc, wais
 from ais_jax.proposals import Gaussian, Mixture, Proposal, StudentT
 
 __all__ = [
     "Adaptation", "BlackBox", "BlackBoxError", "Estimate", "Gaussian", "Method", "Mixture",
     "MomentMatching", "Proposal", "Pytree", "Result", "StudentT", "Target", "Weighting",
-    "adaptation", "ais", "amis", "constant_schedule", "engine", "growing_schedule",
-    "importance_sample", "kernels", "mamis", "proposals", "replicate", "run", "static", "wais",
+    "adaptation", "ais", "amis", "apis", "constant_schedule", "engine", "growing_schedule",
+    "importance_sample", "kernels", "mamis", "mpmc", "proposals", "replicate", "run", "static", "wais",
     "weightings",
 ]

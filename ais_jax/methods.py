@@ -5,17 +5,19 @@ from typing import Any
 from jax import Array
 
 from ais_jax._inputs import as_count
-from ais_jax.adaptation import Adaptation, MomentMatching
+from ais_jax.adaptation import Adaptation, MixtureEM, MomentMatching, PopulationMeans
 from ais_jax.engine.driver import run
 from ais_jax.engine.method import Method
 from ais_jax.engine.result import Result
 from ais_jax.estimation.weightings import (
     DeterministicMixture,
+    EffectiveSampleSize,
     LastStage,
     Pooled,
     WeightedAIS,
     Weighting,
 )
+from ais_jax.proposals.mixture import Mixture
 
 
 def ais(
@@ -67,6 +69,30 @@ def mamis(
     return Method(proposal, _rule(adaptation, proposal), weighting, LastStage(), aim=aim)
 
 
+def mpmc(
+    proposal: Any,
+    adaptation: Adaptation | None = None,
+    weighting: Weighting | None = None,
+    *,
+    aim: str | None = None,
+) -> Method:
+    """Mixture population Monte Carlo (Cappé, Douc, Guillin, Marin and Robert, 2008).
+
+    Each stage teaches the next mixture by one step of EM.
+    """
+    weighting = weighting or EffectiveSampleSize()
+    return Method(proposal, _rule(adaptation, proposal), weighting, LastStage(), aim=aim)
+
+
+def apis(mixture: Mixture, every: int = 1) -> Method:
+    """Adaptive population importance sampling (Martino, Elvira, Luengo and Corander, 2015).
+
+    Draws are weighted against the whole population, and the stages are pooled. After ``every``
+    stages each component moves to the weighted mean of its own draws.
+    """
+    return Method(mixture, PopulationMeans(every))
+
+
 def importance_sample(
     key: Array,
     target: Any,
@@ -83,4 +109,6 @@ def importance_sample(
 
 
 def _rule(adaptation: Adaptation | None, proposal: Any) -> Adaptation:
-    return MomentMatching() if adaptation is None else adaptation
+    if adaptation is not None:
+        return adaptation
+    return MixtureEM() if isinstance(proposal, Mixture) else MomentMatching()

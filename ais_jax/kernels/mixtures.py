@@ -38,6 +38,12 @@ def mixture_log_prob(log_probs: ArrayLike, log_weights: ArrayLike | None = None)
     return lax.stop_gradient(peak) + log(jnp.where(total == 0, 1, total))
 
 
+def log_responsibilities(log_probs: Array, log_weights: Array) -> Array:
+    """``log(α_k q_k / Σ_j α_j q_j)``, of shape ``(K, n)``; −∞ where no component has density."""
+    total = mixture_log_prob(log_probs, log_weights)
+    return log_probs + log_weights[:, None] - jnp.where(total == -jnp.inf, 0, total)
+
+
 def blocked_mixture_log_prob(
     log_prob: Callable[[Any], Array], components: Any, log_weights: Array, num_points: int
 ) -> Array:

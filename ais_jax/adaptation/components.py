@@ -1,0 +1,115 @@
+"""What weighted draws teach one elliptical component of a mixture."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ais_jax._pytree import all_finite, select
+from ais_jax.adaptation.scales import compose_roots, shrink_to_identity, transform_spread
+from ais_jax.kernels import linalg
+from ais_jax.kernels.moments import Moments, blend_moments, column_moments, square_like
+from ais_jax.kernels.weights import divide, ess, finite_or_zero, normalize
+from ais_jax.proposals.elliptical import Elliptical
+
+# The search covers powers from 2^-64 to 1, and ends within 10% of the answer.
+_LEAST_LOG2_POWER = -64.0
+_HALVINGS = 9
+
+
+class Evidence(NamedTuple):
+    """Averages under one component's own weights ``w · ρ``.
+
+    Attributes:
+        mass: The share of all the weight that the component is responsible for.
+        moments: Of the draws in the component's whitened coordinates, weighted also by its
+            precision factor. A covariance in the user's would square the condition number.
+        precision: The mean precision factor.
+        concentration: One over the effective sample size, or 0 if no draw has weight.
+        tempered: The share of the weight that had to be tempered.
+    """
+
+    mass: Array
+    moments: Moments
+    precision: Array
+    concentration: Array
+    tempered: Array
+
+
+def gather(
+    component: Elliptical, standard: Array, weights: Array, mass: Array, tempered: Array
+) -> Evidence:
+    """The evidence of whitened columns, under weights that sum to one."""
+    stiffened = weights * component.precision_factor(linalg.squared_norms(standard))
+    precision = stiffened.sum()
+    moments = column_moments(standard, stiffened * divide(1, precision), component.root.ndim)
+    concentration = jnp.sum(weights * weights)
+    return Evidence(mass, moments, precision, concentration, tempered.astype(weights.dtype))
+
+
+def guarded_weights(log_shares: Array, log_weights: Array, dim: int) -> tuple[Array, Array]:
+    """``ρ · w^β`` normalised, with the largest β ≤ 1 that leaves enough draws; and whether β < 1.
+
+    One power for the whole mixture would not do: once a few components fit one mode, the weights
+    look healthy, and those still on their way to another would learn from a single draw.
+    """
+    inside = log_weights > -jnp.inf
+    log_shares = jnp.where(inside, log_shares, -jnp.inf)
+    shifted = jnp.where(inside, log_weights - finite_or_zero(log_weights.max()), 0)
+    shares, logs = lax.stop_gradient((log_shares, shifted))
+    available = ess(shares)
+    least = jnp.minimum(jnp.maximum(available / 10, 2 * dim), available / 2)
+    tempered = ess(shares + logs) < least
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, width = bracket
+        enough = ess(shares + jnp.exp2(low + width / 2) * logs) >= least
+        return jnp.where(enough, low + width / 2, low), width / 2
+
+    low = jnp.where(tempered, _LEAST_LOG2_POWER, 0).astype(logs.dtype)
+    narrowest = -_LEAST_LOG2_POWER / 2**_HALVINGS
+    low, _ = lax.while_loop(lambda bracket: bracket[1] > narrowest, halve, (low, -low))
+    return normalize(log_shares + jnp.exp2(low) * shifted), tempered
+
+
+def blend(older: Evidence, newer: Evidence, share: Array) -> Evidence:
+    """The evidence of two batches, where ``newer`` has this share of all the weight."""
+    mass = (1 - share) * older.mass + share * newer.mass
+    share = jnp.where(mass > 0, divide(share * newer.mass, mass), share)
+    precision = (1 - share) * older.precision + share * newer.precision
+    return Evidence(
+        mass,
+        blend_moments(older.moments, newer.moments, divide(share * newer.precision, precision)),
+        precision,
+        (1 - share) ** 2 * older.concentration + share**2 * newer.concentration,
+        (1 - share) * older.tempered + share * newer.tempered,
+    )
+
+
+def restate(evidence: Evidence, old: Elliptical, new: Elliptical) -> Evidence:
+    """The same evidence, in the whitened coordinates of the new component."""
+    mean, spread = evidence.moments
+    assert spread is not None
+    change = compose_roots(linalg.invert_root(new.root), old.root)
+    mean = new.whiten(old.place(mean[:, None]))[:, 0]
+    return evidence._replace(moments=Moments(mean, transform_spread(change, spread)))
+
+
+def refit(component: Elliptical, evidence: Evidence, guard: bool) -> tuple[Elliptical, Array]:
+    """The M-step, and whether it could be made. If not, the component is as it was."""
+    mean, spread = evidence.moments
+    assert spread is not None
+    size, dim = divide(1, evidence.concentration), component.dim
+    # The placeholder keeps a NaN out of the gradient.
+    spread = jnp.where(size > 0, spread, jnp.eye(dim, dtype=size.dtype) if spread.ndim == 2 else 1)
+    if guard:
+        # About the old mean, the spread stays wide along the way that the component is travelling.
+        # Leaving out the precision keeps the fixed point and reaches it sooner (Kent et al., 1994).
+        spread = shrink_to_identity(spread + square_like(mean, spread.ndim), size, dim)
+        mean = mean * size / (size + dim / 4)
+    else:
+        spread = spread * evidence.precision
+    root = compose_roots(component.root, linalg.root_of(spread))
+    moved = component.replace(loc=component.place(mean[:, None])[:, 0], root=root)
+    made = (size > 0) & all_finite(moved) & (linalg.root_diagonal(root, dim) > 0).all()
+    return select(made, moved, component), made

@@ -1,0 +1,95 @@
+"""The rule of adaptive population importance sampling."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ais_jax._inputs import as_count
+from ais_jax._pytree import select, static
+from ais_jax.adaptation.base import Adaptation, Batch, Lesson
+from ais_jax.adaptation.mixture_weights import require_mixture
+from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.mixtures import log_responsibilities
+from ais_jax.kernels.weights import log_sum, log_weights, normalize
+from ais_jax.proposals.elliptical import Elliptical
+from ais_jax.proposals.mixture import Mixture
+from ais_jax.proposals.noise import Noise
+
+# The labels have a random stream of their own, far from any seed that a user would choose.
+_STREAM = 0x5A9C_71E3
+
+
+class Epoch(NamedTuple):
+    """The stages seen in all, and each component's total weight and mean since the last move."""
+
+    stages: Array
+    log_masses: Array
+    means: Array
+
+
+class PopulationMeans(Adaptation):
+    """Move each component to ``Σ x p/q_k / Σ p/q_k`` over its own draws (Martino et al., 2015).
+
+    Scales and weights stay. It is the small number of its own draws that keeps a component near
+    one mode: with very many, every component goes to the mean of the target.
+
+    The paper draws exactly once from each component in turn. Here each draw picks its component
+    at random, as the error bars assume, so the components get equal numbers only on average.
+
+    Args:
+        every: The number of stages between moves. One in which no draw has weight does not count.
+    """
+
+    every: int = static()
+    online: ClassVar[bool] = True
+
+    def __init__(self, every: int = 1) -> None:
+        self.every, self.guard = as_count(every, "every"), False
+
+    def check(self, proposal: Any) -> None:
+        require_mixture(self, proposal)
+        for group, span in proposal.spans():
+            if not isinstance(group, Elliptical):
+                raise TypeError(
+                    "PopulationMeans moves Gaussian and StudentT components, but component "
+                    f"{span.start} of the mixture is a {type(group).__name__}."
+                )
+
+    def init(self, proposal: Mixture) -> Epoch:
+        means = jnp.concatenate([group.loc for group in proposal.groups])
+        return Epoch(jnp.int32(0), jnp.full_like(proposal.weights, _nothing(means)), means)
+
+    def update(self, state: Epoch, proposal: Mixture, lesson: Lesson) -> tuple[Any, Mixture]:
+        batch = lesson.statistics
+        own = _own_log_weights(proposal, batch, state.stages)
+        masses = jnp.stack([state.log_masses, log_sum(own)], axis=1)
+        step = matmul(normalize(own), batch.draws) - state.means
+        means = state.means + normalize(masses)[:, 1:] * step
+        stages = state.stages + 1
+        moves = stages % self.every == 0
+        groups = tuple(group.replace(loc=means[span]) for group, span in proposal.spans())
+        log_masses = jnp.where(moves, _nothing(means), log_sum(masses))
+        moved = select(moves, proposal.replace(groups=groups), proposal)
+        return Epoch(stages, log_masses, means), moved
+
+
+def _nothing(like: Array) -> float:
+    """The log of no weight. It is not −∞, because the engine accepts only finite states."""
+    return float(jnp.finfo(like.dtype).min) / 2
+
+
+def _own_log_weights(mixture: Mixture, batch: Batch, stage: Array) -> Array:
+    """``log p/q_k`` at the draws of component k and −∞ at the others, of shape ``(K, n)``.
+
+    A batch does not say which component made a draw. A label drawn from the responsibilities has
+    the same joint law with the draw, so it serves as well.
+    """
+    log_probs = mixture.component_log_probs(batch.points)
+    count, size = log_probs.shape
+    edges = jnp.cumsum(jnp.exp(log_responsibilities(log_probs, mixture.log_weights)), axis=0)
+    key = jax.random.fold_in(jax.random.key(_STREAM, impl="threefry2x32"), stage)
+    labels = jnp.sum(edges < Noise(key, size, edges.dtype).uniform(1) * edges[-1], axis=0)
+    is_own = labels == jnp.arange(count)[:, None]
+    return log_weights(jnp.where(is_own, batch.log_aim, -jnp.inf), log_probs)
