@@ -69,6 +69,10 @@ class Adaptation(Pytree):
     def check(self, proposal: Any) -> None:
         """Raise ``TypeError`` or ``ValueError`` if this rule cannot adapt this proposal."""
 
+    def suited_to(self, proposal: Any) -> "Adaptation":
+        """The rule to run on this proposal, which may be a closed form of this one."""
+        return self
+
     def min_draws(self, proposal: Any) -> int:
         """The proposal stays fixed until this many draws have come from it."""
         return max(20 * dimension(proposal), 100) if self.guard else 1

@@ -49,6 +49,7 @@ class Method(Pytree):
         self.adaptation = adaptation
         if adaptation is not None:
             _check_piece(adaptation, Adaptation, "adaptation").check(self.proposal)
+            self.adaptation = adaptation.suited_to(self.proposal)
         self.weighting = _check_piece(weighting or Pooled(), Weighting, "weighting")
         self.adapt_with = _check_piece(adapt_with or Pooled(), Weighting, "adapt_with")
         if adaptation is not None and adaptation.online:
