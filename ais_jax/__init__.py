@@ -14,11 +14,50 @@ from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.weightings import Weighting
 from ais_jax.methods import ais, amis, apis, importance_sample, mamis, mpmc, wais
 from ais_jax.proposals import Gaussian, Mixture, Proposal, StudentT
+from ais_jax.solvers.posterior import Posterior, log_bayes_factor
+from ais_jax.solvers.sampling import sample
+from ais_jax.toolkit import diagnostics, estimators, mis, resampling, what_if
+from ais_jax.tuning import tune
 
 __all__ = [
-    "Adaptation", "BlackBox", "BlackBoxError", "Estimate", "Gaussian", "Method", "Mixture",
-    "MomentMatching", "Proposal", "Pytree", "Result", "StudentT", "Target", "Weighting",
-    "adaptation", "ais", "amis", "apis", "constant_schedule", "engine", "growing_schedule",
-    "importance_sample", "kernels", "mamis", "mpmc", "proposals", "replicate", "run", "static", "wais",
+    "Adaptation",
+    "BlackBox",
+    "BlackBoxError",
+    "Estimate",
+    "Gaussian",
+    "Method",
+    "Mixture",
+    "MomentMatching",
+    "Posterior",
+    "Proposal",
+    "Pytree",
+    "Result",
+    "StudentT",
+    "Target",
+    "Weighting",
+    "adaptation",
+    "ais",
+    "amis",
+    "apis",
+    "constant_schedule",
+    "diagnostics",
+    "engine",
+    "estimators",
+    "growing_schedule",
+    "importance_sample",
+    "kernels",
+    "log_bayes_factor",
+    "mamis",
+    "mis",
+    "mpmc",
+    "proposals",
+    "replicate",
+    "resampling",
+    "run",
+    "sample",
+    "static",
+    "tune",
+    "wais",
     "weightings",
+    "what_if",
 ]

@@ -56,7 +56,8 @@ def float_dtype(*values: Any) -> np.dtype[Any]:
     """The widest float among the arrays given, or JAX's default if there is none."""
     given = [getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(values) if not _weak(leaf)]
     floats = [kind for kind in given if kind is not None and jnp.issubdtype(kind, jnp.floating)]
-    return np.dtype(jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float))
+    widest = np.float64 if not floats or np.dtype(np.float64) in floats else np.float32
+    return np.dtype(jax.dtypes.canonicalize_dtype(widest))
 
 
 def _weak(value: Any) -> bool:

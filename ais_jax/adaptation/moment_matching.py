@@ -54,7 +54,9 @@ class MomentMatching(Adaptation):
         return self.guard and is_full and proposal.root.dtype != np.float64
 
     def observe(self, proposal: Elliptical, batch: Batch) -> Moments:
-        points = proposal.whiten(batch.points) if self._observes_whitened(proposal) else batch.points
+        points = (
+            proposal.whiten(batch.points) if self._observes_whitened(proposal) else batch.points
+        )
         return column_moments(points, batch.weights, proposal.root.ndim if self.scale else None)
 
     def merge(self, older: Moments, newer: Moments, share: Array) -> Moments:

@@ -21,6 +21,7 @@ _HEAVIEST_TAIL = 0.6
 _STANDING_OUT, _SHARE_OF_SQUARES = 3.0, 0.002
 _SIGMAS = 4.5
 _COARSEST_ROUNDING = 0.02
+_REMEDY = "Use more draws, a proposal with heavier tails, or a mixture."
 
 
 class Diagnosis(NamedTuple):
@@ -30,18 +31,21 @@ class Diagnosis(NamedTuple):
     findings: list[Finding]
 
 
-def diagnose(record: Record, nan_share: Array | None = None) -> Diagnosis:
-    """Run every check. ``nan_share`` replaces the share of the settled draws that were NaN."""
+def diagnose(record: Record, nan_share: Array | None = None, remedy: str = _REMEDY) -> Diagnosis:
+    """Run every check. ``nan_share`` replaces the share of the settled draws that were NaN.
+
+    ``remedy`` is the advice for a proposal that does not fit.
+    """
     setup, settled = record.setup, record.settled
     if nan_share is None:
         nans = jnp.where(record.is_settled, record.ledger.get()[1], 0)
         nan_share = divide(nans.sum(), settled.mass.count)
     judged = settled.judged(setup.by_integrand)
-    shapes, tails = _tails(record)
+    shapes, tails = _tails(record, remedy)
     findings = [
         *record.faults.findings(setup.on_nan, nan_share),
         *_precision(record, judged),
-        *_sample_size(record, judged),
+        *_sample_size(record, judged, remedy),
         *tails,
         *_agreement(record, judged),
     ]
@@ -94,7 +98,7 @@ def coarse_coordinate(blurred: Array, dtype: object) -> Finding:
     )
 
 
-def _sample_size(record: Record, judged: Average) -> list[Finding]:
+def _sample_size(record: Record, judged: Average, remedy: str) -> list[Finding]:
     def too_few(weights: Average) -> Array:
         return weights.ess[0] < jnp.clip(weights.count / 2, LEAST_ESS / 5, LEAST_ESS)
 
@@ -104,12 +108,12 @@ def _sample_size(record: Record, judged: Average) -> list[Finding]:
     findings = [
         Finding(
             empty,
-            f"Every {subject} is zero: no draw met the support. Move or widen the proposal.",
+            f"Every {subject} is zero: no draw met the support. Start nearer to it, or wider.",
         ),
         Finding(
             ~empty & (too_few(judged) | too_few(weighted)),
             "The effective sample size is only {ess:.1f}, too few for the error bars to hold. "
-            "Use more stages or draws, or a better first proposal.",
+            + remedy,
             ess=jnp.minimum(judged.ess[0], weighted.ess[0]),
         ),
     ]
@@ -126,7 +130,7 @@ def _sample_size(record: Record, judged: Average) -> list[Finding]:
     return findings
 
 
-def _tails(record: Record) -> tuple[Array, list[Finding]]:
+def _tails(record: Record, remedy: str) -> tuple[Array, list[Finding]]:
     """Fit the tails of the weights, of weight times integrand, and of weight times distance."""
     setup, settled = record.setup, record.settled
     maxima = record.tails.since(setup.plan, record.first_settled)
@@ -150,7 +154,7 @@ def _tails(record: Record) -> tuple[Array, list[Finding]]:
         Finding(
             heavy,
             f"The tail of {name} is heavy (Pareto k = {{k:.2f}}), so the variance may be infinite "
-            "and the error bars too small. Use a proposal with heavier tails, or a mixture.",
+            f"and the error bars too small. {remedy}",
             k=shape,
         )
         for name, (shape, heavy) in tails
@@ -161,7 +165,9 @@ def _tails(record: Record) -> tuple[Array, list[Finding]]:
 def _log_distance(record: Record) -> Array:
     """How far each stored draw is out, in standard deviations along its farthest coordinate."""
     assert record.past is not None
-    weights = jnp.exp(record.column_log_weights(True) - finite_or_zero(record.settled.mass.log_scale))
+    weights = jnp.exp(
+        record.column_log_weights(True) - finite_or_zero(record.settled.mass.log_scale)
+    )
     offsets = record.past.points - record.settled.points.mean[:, None]
     spread = divide(matmul(jnp.abs(offsets), weights), weights.sum())
     return jnp.log1p(divide(jnp.abs(offsets), spread[:, None]).max(axis=0))
@@ -195,7 +201,9 @@ def _agreement(record: Record, judged: Average) -> list[Finding]:
     ratio = jnp.exp(jnp.minimum(stages.log_z - log_mean, 30))
     pooled = divide(judged.count, judged.ess[0]) - 1
     # A stage's own variance is too small exactly when it has missed mass, so it gets a floor.
-    variance = jnp.maximum(ratio**2 * stages.relative_variance, pooled) / size + pooled / judged.count
+    variance = (
+        jnp.maximum(ratio**2 * stages.relative_variance, pooled) / size + pooled / judged.count
+    )
     rounding = 64 * jnp.finfo(setup.dtype).eps * (1 + jnp.abs(log_mean))
     sigmas = (ratio - 1) / jnp.sqrt(jnp.maximum(variance, 0) + rounding**2)
     # A poor early stage is expected to find too little, but never too much.
@@ -213,7 +221,9 @@ def _agreement(record: Record, judged: Average) -> list[Finding]:
     ]
     if setup.is_adaptive and not setup.by_integrand:
         mean, check = record.mean(), record.ratio(record.settled.points)
-        gaps = jnp.nan_to_num(jnp.abs(mean.value - check.value) / jnp.hypot(mean.stderr, check.stderr))
+        gaps = jnp.nan_to_num(
+            jnp.abs(mean.value - check.value) / jnp.hypot(mean.stderr, check.stderr)
+        )
         findings.append(
             Finding(
                 gaps.max() > _SIGMAS,

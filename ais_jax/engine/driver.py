@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax._inputs import as_count, as_key, float_dtype
-from ais_jax._layout import Layout
+from ais_jax._inputs import as_count, as_key
 from ais_jax._pytree import Partition, is_traced
 from ais_jax.engine.compiling import is_tracing, make_room_to_compile
 from ais_jax.engine.gradients import evaluate_twice

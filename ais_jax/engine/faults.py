@@ -9,7 +9,7 @@ from jax import Array, lax
 from ais_jax._pytree import Pytree, select, when
 from ais_jax.engine.target import Values
 from ais_jax.estimation.verdict import Finding
-from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.reductions import count_true
 
 ON_NAN = ("warn", "zero", "raise")
 
@@ -24,7 +24,7 @@ class NaNError(ValueError, FloatingPointError):
 
 
 def screen(values: Values, log_proposal: Array, live: Array) -> tuple[Values, Array]:
-    """Give every unusable draw zero density, and flag why: NaN, infinite, or a broken proposal."""
+    """Give every unusable draw zero density, and say why: NaN (1), infinite (2), bad proposal (3)."""
     log_density = values.log_density.astype(log_proposal.dtype)
     drawn = jnp.isfinite(log_proposal)
     inside = ~(log_density <= _STANDS_FOR_ZERO)
@@ -39,11 +39,12 @@ def screen(values: Values, log_proposal: Array, live: Array) -> tuple[Values, Ar
         jnp.where(usable, log_density, -jnp.inf),
         None if integrand is None else jnp.where(usable, integrand, 0),
     )
-    return clean, live & jnp.stack([drawn & is_nan, drawn & is_infinite, ~drawn])
+    kinds = jnp.where(drawn, jnp.where(is_nan, 1, 2 * is_infinite), 3)
+    return clean, jnp.where(live, kinds, 0).astype(jnp.int32)
 
 
 class Faults(Pytree):
-    """For each flag of :func:`screen`, how often it was raised, and where first."""
+    """For each kind of fault in :func:`screen`, how often it occurred, and where first."""
 
     counts: Array
     points: Array
@@ -53,16 +54,22 @@ class Faults(Pytree):
         """A clean record."""
         return cls(jnp.zeros(3, dtype), jnp.zeros((3, dim), dtype))
 
-    def record(self, flags: Array, points: Array) -> tuple[Self, Array]:
+    def record(self, kinds: Array, points: Array) -> tuple[Self, Array]:
         """Take in one batch. Also returns its number of NaNs."""
-        counts = matmul(flags.astype(self.counts.dtype), jnp.ones_like(flags[0], self.counts.dtype))
 
         def note(faults: Self) -> Self:
+            flags = kinds == jnp.arange(1, 4, dtype=kinds.dtype)[:, None]
+            counts = count_true(flags, faults.counts.dtype)
             first = lax.stop_gradient(points)[:, flags.argmax(axis=1)].T.astype(faults.points.dtype)
-            seen = select(faults.counts[:, None] > 0, faults.points, first)
-            return type(self)(faults.counts + counts, seen)
+            return faults.followed_by(type(self)(counts, first))
 
-        return when(counts.sum() > 0, note, self), counts[0]
+        faults = when(kinds.max() > 0, note, self)
+        return faults, faults.counts[0] - self.counts[0]
+
+    def followed_by(self, later: Self) -> Self:
+        """Both records together."""
+        first = select(self.counts[:, None] > 0, self.points, later.points)
+        return type(self)(self.counts + later.counts, first)
 
     def findings(self, on_nan: str, nan_share: Array) -> list[Finding]:
         """``nan_share`` is the share of the draws that matter on which the target was NaN."""

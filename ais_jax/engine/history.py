@@ -42,7 +42,7 @@ class History(Pytree):
 def as_total(counts: Any) -> Array:
     """Counts as integers, or as floats if they are too large for JAX's default integers."""
     fits = np.max(counts) <= np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
-    return jnp.asarray(counts, int if fits else float)
+    return jnp.asarray(np.array(counts), int if fits else float)
 
 
 def history_of(record: Record) -> History:

@@ -18,9 +18,9 @@ from ais_jax.engine.pool import Pool, least_ess, pool_of
 from ais_jax.engine.storage import Columns
 from ais_jax.kernels import elementary
 from ais_jax.kernels.linalg import root_diagonal
-from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.kernels.tempering import temper
 from ais_jax.kernels.weights import divide, ess, log_sum, log_weights, normalize, scaled_weights
+from ais_jax.proposals.elliptical import Elliptical
 
 
 class Learner(Pytree):
@@ -126,7 +126,9 @@ class Learner(Pytree):
         state, proposal = select(accepted, new, old)
         pool = self.pool
         if pool is not None:
-            pool = pool.replace(statistics=rule.carry_over(pool.statistics, self.proposal, proposal))
+            pool = pool.replace(
+                statistics=rule.carry_over(pool.statistics, self.proposal, proposal)
+            )
         counts = self.counts + jnp.stack([jnp.asarray(True), ~accepted])
         return self.replace(proposal=proposal, state=state, pool=pool, counts=counts)
 

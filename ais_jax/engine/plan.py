@@ -28,7 +28,10 @@ _SMALL_STAGE, _GROUP = 32, 128
 
 
 class Plan:
-    """Tables with one entry for each batch. They are constants of the compiled loop."""
+    """Tables with one entry for each batch. They are constants of the compiled loop.
+
+    Those that index arrays are int32, so that one plan serves with and without ``jax_enable_x64``.
+    """
 
     def __init__(
         self, sizes: np.ndarray, width: int, noise: str, min_draws: int, buffered: bool
@@ -39,7 +42,7 @@ class Plan:
         self.groups = _gather(sizes, _GROUP) if sizes.min() < _SMALL_STAGE else None
 
         per_stage = -(-sizes // width)
-        self.stage = np.repeat(np.arange(len(sizes)), per_stage)
+        self.stage = np.repeat(np.arange(len(sizes), dtype=np.int32), per_stage)
         self.num_batches = len(self.stage)
         place = _places(self.stage)
         # A stage is spread evenly over its batches, so that none is nearly empty.
@@ -93,7 +96,7 @@ class Plan:
         """The stored columns that are not padding."""
         if np.all(self.live == self.width):
             return slice(0, self.num_batches * self.width)
-        return np.flatnonzero(np.arange(self.width) < self.live[:, None])
+        return np.flatnonzero(np.arange(self.width) < self.live[:, None]).astype(np.int32)
 
     def for_columns(self, table: Array) -> Array:
         """Spread a table over the stored columns. Those past the last batch get 0."""
@@ -149,14 +152,14 @@ def _cheapest_width(sizes: np.ndarray) -> int:
 def _gather(sizes: np.ndarray, least: int) -> np.ndarray:
     """Number consecutive groups of at least ``least`` draws. The last takes what is left over."""
     if sizes.min() >= least:
-        return np.arange(len(sizes))
+        return np.arange(len(sizes), dtype=np.int32)
     totals = np.cumsum(sizes)
     starts = np.zeros(len(sizes), np.int64)
     end = np.searchsorted(totals, least)
     while end < len(sizes) and totals[-1] - totals[end] >= least:
         starts[end + 1] = 1
         end = np.searchsorted(totals, totals[end] + least)
-    return np.cumsum(starts)
+    return np.cumsum(starts, dtype=np.int32)
 
 
 def _ends(groups: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from jax import Array
 from ais_jax._pytree import Pytree, all_finite, select
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.engine.storage import Columns
-from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.reductions import count_true, sums
 from ais_jax.kernels.weights import divide, finite_or_zero
 
 
@@ -89,8 +89,8 @@ def pool_of(
     log_alpha: Array,
 ) -> Pool:
     """The pool of one block, whose weights are scaled by ``exp(peak)``."""
-    ones = jnp.ones_like(weights)
-    total, count = matmul(weights, ones), matmul(block.live.astype(weights.dtype), ones)
+    total, squares = sums(weights, weights * weights)
+    count = count_true(block.live, weights.dtype)
     batch = Batch(
         block.points, weights * divide(1, total), block.log_aim, block.log_proposal, block.live
     )
@@ -98,7 +98,7 @@ def pool_of(
         rule and rule.observe(proposal, batch),
         log_alpha + peak + jnp.log(jnp.where(total == 0, 1, total)),
         log_alpha + jnp.log(count),
-        divide(matmul(weights, weights), total * total),
+        divide(squares, total * total),
         count,
         jnp.asarray(False),
         jnp.asarray(False),
@@ -110,7 +110,6 @@ def least_ess(block: Columns) -> Array:
 
     It is at most half the draws inside the support, since tempering cannot revive the others.
     """
-    ones = jnp.ones_like(block.log_aim)
-    count = matmul(block.live.astype(ones.dtype), ones)
-    inside = matmul((block.log_aim > -jnp.inf).astype(ones.dtype), ones)
+    dtype = block.log_aim.dtype
+    count, inside = sums(jnp.asarray(block.live, dtype), (block.log_aim > -jnp.inf).astype(dtype))
     return jnp.minimum(jnp.maximum(count / 10, 2 * len(block.points)), inside / 2)

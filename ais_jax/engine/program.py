@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend import core
 
 from ais_jax._layout import Layout
-from ais_jax._pytree import Opaque, Partition, Pytree, static
+from ais_jax._pytree import Opaque, Partition, Pytree, is_traced, static
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -126,7 +126,7 @@ class Program(Pytree):
         closed = jax.make_jaxpr(flat)(point, args)
         _refuse_missing_coordinates(closed.jaxpr, name)
         self.trace = _Trace(closed.jaxpr, function)
-        self.data = [*closed.consts, *jax.tree.leaves(args)]
+        self.data = [*map(_on_device, closed.consts), *jax.tree.leaves(args)]
 
     def __call__(self, point: Array) -> Array:
         num_consts = len(self.trace.jaxpr.constvars)
@@ -141,12 +141,16 @@ class Program(Pytree):
 
 def _refuse_missing_coordinates(jaxpr: Any, name: str) -> None:
     """JAX reads ``x[5]`` of a shorter vector as its last entry, which would hide a mistake."""
-    point = jaxpr.invars[0]
+    point, constants = jaxpr.invars[0], {}
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "dynamic_slice" and equation.invars[0] is point:
-            index = equation.invars[1]
-            if isinstance(index, core.Literal) and index.val >= point.aval.shape[0]:
-                raise IndexError(f"{name} reads x[{int(index.val)}], which is out of bounds.")
+        inputs = equation.invars
+        # A constant index reaches the slice through the selection that wraps negative ones.
+        if equation.primitive.name == "select_n" and isinstance(inputs[1], core.Literal):
+            constants[id(equation.outvars[0])] = inputs[1].val
+        if equation.primitive.name == "dynamic_slice" and inputs[0] is point:
+            index = getattr(inputs[1], "val", constants.get(id(inputs[1]), 0))
+            if index >= point.aval.shape[0]:
+                raise IndexError(f"{name} reads x[{int(index)}], which is out of bounds.")
 
 
 def as_data(args: Any, *, integers: bool) -> Partition:
@@ -154,10 +158,20 @@ def as_data(args: Any, *, integers: bool) -> Partition:
     numbers = (float, np.number, np.bool_) + ((int,) if integers else ())
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, numbers):
-            return np.asarray(leaf)
-        if isinstance(leaf, Array) and getattr(leaf, "weak_type", False):
+        is_weak = isinstance(leaf, Array) and getattr(leaf, "weak_type", False)
+        if is_weak and is_traced(leaf):
             return jax.lax.convert_element_type(leaf, leaf.dtype)
+        is_numeric = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
+        if is_weak or is_numeric or isinstance(leaf, numbers):
+            return _on_device(np.array(leaf))
         return leaf
 
     return Partition(jax.tree.map(convert, args))
+
+
+def _on_device(array: Any) -> Any:
+    """Copy once, rather than at every step, and in the precision that is now enabled."""
+    if isinstance(array, Array):
+        return array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(array))

@@ -134,7 +134,9 @@ def _entry_of(past: Columns, log_alpha: Array, setup: Setup) -> Entry:
     layout = Table.empty(like, 1, setup.dtype).layout
     batches = jnp.arange(plan.num_batches, dtype=jnp.int32)
     step = plan.page // plan.width
-    rows = lax.map(lambda b: layout.flatten(of_batch(b)), batches, batch_size=step if step > 1 else None)
+    rows = lax.map(
+        lambda b: layout.flatten(of_batch(b)), batches, batch_size=step if step > 1 else None
+    )
     entries: Entry = layout.unflatten(rows)
     return entries.combine(log_alpha[plan.stage])
 

@@ -56,5 +56,7 @@ def describe(result: Any, table: Table) -> str:
         f"{np.median(result.num_evaluations):,.0f} evaluations, ESS {np.median(result.ess):,.0f}, "
         f"Pareto k {shapes[len(shapes) // 2]:.2f}: {verdict}",
     ]
-    lines += [textwrap.fill(f"- {text}", _WIDTH, subsequent_indent="  ") for text in result.warnings]
+    lines += [
+        textwrap.fill(f"- {text}", _WIDTH, subsequent_indent="  ") for text in result.warnings
+    ]
     return "\n".join(lines)

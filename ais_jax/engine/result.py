@@ -179,7 +179,7 @@ class Result(Pytree):
 
         def of_run(run: Result) -> Estimate:
             values, output = run._evaluate(f, "f")
-            return _shaped(_estimate_values(run._record, values, kind), output)
+            return shaped(_estimate_values(run._record, values, kind), output)
 
         return self._each(of_run)
 
@@ -192,7 +192,11 @@ class Result(Pytree):
             program = Program(f, args, self._layout, points.dtype, name)
             return _at_columns(program, points), program.output
         target = HostTarget(Target(integrand=f, args=args), self._layout)
-        weighted = np.flatnonzero(self._record.past.log_weights > -jnp.inf) if not is_traced(points) else slice(None)
+        weighted = (
+            np.flatnonzero(self._record.past.log_weights > -jnp.inf)
+            if not is_traced(points)
+            else slice(None)
+        )
         chosen = points[:, weighted]
         values = target(chosen, chosen.shape[1]).integrand
         assert values is not None
@@ -234,7 +238,8 @@ def _takes_args(f: Callable[..., Any]) -> bool:
     return required > 1 or takes_any
 
 
-def _shaped(estimate: Estimate, layout: Layout) -> Estimate:
+def shaped(estimate: Estimate, layout: Layout) -> Estimate:
+    """An estimate of a flat vector, in the shape that the user knows."""
     is_scalar = layout.shapes == ((),)
     return estimate.replace(
         value=layout.unflatten(estimate.value),
@@ -264,7 +269,7 @@ def _estimate_integrand(result: Result, kind: str) -> Estimate:
         record = run._record
         assert record.setup.output is not None
         entry = record.settled if kind == "settled" else record.weighted
-        return _shaped(_of_entry(record, entry, kind), record.setup.output)
+        return shaped(_of_entry(record, entry, kind), record.setup.output)
 
     return result._each(of_run)
 
@@ -294,8 +299,8 @@ def _log_weights(run: Result) -> Array:
 
 def _history(run: Result) -> History:
     history, output = history_of(run._record), run._record.setup.output
-    integral = history.integral and output and _shaped(history.integral, output)
-    return history.replace(mean=_shaped(history.mean, run._layout), integral=integral)
+    integral = history.integral and output and shaped(history.integral, output)
+    return history.replace(mean=shaped(history.mean, run._layout), integral=integral)
 
 
 def _diagnosis(run: Result) -> Diagnosis:

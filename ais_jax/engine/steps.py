@@ -148,6 +148,8 @@ def ask(state: State) -> Question:
     noise = _NOISES[plan.noise](fold_in(state.key, state.batch), plan.width, dtype)
     points, log_proposal = base.draw(state.proposal, noise)
     count = jnp.asarray(look_up(plan.live, state.batch), jnp.int32)
+    # A broken draw is reported by its density, and must not spread NaN through the sums.
+    points = jnp.where(jnp.isfinite(log_proposal), points, 0)
     return Question(points, log_proposal.astype(dtype), count)
 
 
@@ -173,15 +175,14 @@ def tell(
 def record(state: State, question: Question, values: Values, fixed: Values | None = None) -> State:
     """:func:`tell`. The adaptation sees ``fixed``, which equals ``values`` but for its gradient."""
     setup, plan, batch = state.setup, state.setup.plan, state.batch
-    live = jnp.arange(plan.width) < look_up(plan.live, batch)
-    values, flags = screen(values, question.log_proposal, live)
+    live = np.arange(plan.width) < look_up(plan.live, batch)
+    values, kinds = screen(values, question.log_proposal, live)
     fixed = values if fixed is None else screen(fixed, question.log_proposal, live)[0]
-    faults, num_nans = state.faults.record(flags, question.points)
+    faults, num_nans = state.faults.record(kinds, question.points)
 
-    drawn = jnp.isfinite(question.log_proposal)
-    log_proposal = jnp.where(drawn, question.log_proposal, 0)
+    log_proposal = jnp.where(jnp.isfinite(question.log_proposal), question.log_proposal, 0)
     new = Columns(
-        points=jnp.where(drawn, question.points, 0),
+        points=question.points,
         live=live,
         log_proposal=log_proposal,
         log_weights=log_weights(values.log_density, log_proposal),
@@ -201,7 +202,9 @@ def record(state: State, question: Question, values: Values, fixed: Values | Non
     if state.past is not None:
         state = state.replace(past=state.past.write(batch * plan.width, new))
     if state.learner is not None:
-        learner, past = teach(state.method, setup, batch, state.learner, state.ledger, state.past, new)
+        learner, past = teach(
+            state.method, setup, batch, state.learner, state.ledger, state.past, new
+        )
         state = state.replace(learner=learner, past=past)
     return state.replace(batch=batch + 1)
 

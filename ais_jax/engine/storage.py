@@ -87,7 +87,9 @@ class Columns(Pytree):
         """``count`` columns from ``start`` on."""
 
         def cut(x: Array) -> Array:
-            return lax.dynamic_slice_in_dim(x, start, count, x.ndim - 1, allow_negative_indices=False)
+            return lax.dynamic_slice_in_dim(
+                x, start, count, x.ndim - 1, allow_negative_indices=False
+            )
 
         part: Self = jax.tree.map(cut, self)
         return part

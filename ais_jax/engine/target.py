@@ -115,12 +115,12 @@ def _functions(target: Target) -> list[tuple[str, Callable[..., Any] | None]]:
     return [("log_density", target.log_density), ("integrand", target.integrand)]
 
 
-def check_log_density(output: Layout) -> None:
+def check_log_density(output: Layout, name: str = "log_density") -> None:
     """A log-density is one number, though it may come in shape ``(1,)``."""
     if output.size != 1:
         shape = output.shapes[0] if len(output.shapes) == 1 else output.shapes
         raise ValueError(
-            f"log_density must return one number for one point; got shape {shape}. "
+            f"{name} must return one number for one point; got shape {shape}. "
             "Is a sum over the coordinates missing?"
         )
 

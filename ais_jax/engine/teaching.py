@@ -86,7 +86,9 @@ def teach(
         if isinstance(method.adapt_with, LastStage):
             return jnp.zeros((), setup.dtype), True
         stages = Stages.of(ledger.get()[0].judged(setup.by_integrand), plan.groups)
-        log_alpha = method.adapt_with.log_alpha(lax.stop_gradient(stages))[look_up(plan.stage, batch)]
+        log_alpha = method.adapt_with.log_alpha(lax.stop_gradient(stages))[
+            look_up(plan.stage, batch)
+        ]
         is_dropped = log_alpha == -jnp.inf
         return jnp.where(is_dropped, 0, log_alpha).astype(setup.dtype), is_dropped
 
@@ -105,7 +107,9 @@ def teach(
         log_alphas = jnp.where(in_round, log_alpha, learner.log_alphas)
         pooled = past
         if past.coverage is not None:
-            drawn = plan.for_columns(jnp.asarray(plan.round_sizes.cumsum()[plan.round], setup.dtype))
+            drawn = plan.for_columns(
+                jnp.asarray(plan.round_sizes.cumsum()[plan.round], setup.dtype)
+            )
             log_ratio = jnp.log(past.coverage / jnp.maximum(drawn, 1))
             pooled = past.replace(log_proposal=past.log_proposal + log_ratio)
         lesson = lesson_of_draws(
@@ -130,7 +134,9 @@ def _teach_by_mixture(
     if learner.pool is None:
         in_round = plan.for_columns(jnp.asarray(plan.round == look_up(plan.round, batch)))
         mixed = against_mixture(past, coverage, plan, batch)
-        return learner.update(rule, lesson_of_draws(rule, mixed, 0, _only(past, in_round))), coverage
+        return learner.update(
+            rule, lesson_of_draws(rule, mixed, 0, _only(past, in_round))
+        ), coverage
 
     def restart(learner: Learner) -> Learner:
         assert learner.pool is not None

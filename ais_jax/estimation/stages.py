@@ -41,7 +41,9 @@ class Stages(Pytree):
             shared = jax.ops.segment_max(log_scale, groups, int(groups[-1]) + 1)[groups]
             factor = jnp.exp(log_scale - finite_or_zero(shared))
             parts = jnp.stack([size, factor * total, factor * factor * squares], axis=1)
-            count, total, squares = jax.ops.segment_sum(parts, groups, int(groups[-1]) + 1)[groups].T
+            count, total, squares = jax.ops.segment_sum(parts, groups, int(groups[-1]) + 1)[
+                groups
+            ].T
             log_scale = shared
         log_z = log_scale + jnp.log(jnp.where(total == 0, 1, divide(total, count)))
         return cls(size, log_z, divide(total * total, squares * count))

@@ -9,6 +9,7 @@ from jax import Array, lax
 from ais_jax._pytree import Pytree
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.reductions import count_true, sums
 from ais_jax.kernels.weights import divide, finite_or_zero, scaled_weights
 
 
@@ -34,16 +35,15 @@ class Tally(Pytree):
     @classmethod
     def of(cls, weights: Array, values: Array, unit: int, *, full: bool = False) -> Self:
         """Tally columns of ``values``, of which each ``unit`` neighbours depend on each other."""
-        total = matmul(weights, jnp.ones_like(weights))
+        total, squares = sums(weights, weights * weights)
         mean = divide(matmul(values, weights), total)
-        moments = weights * (values - mean[:, None])
-        if unit > 1:
-            weights = weights.reshape(-1, unit).sum(axis=-1)
-            moments = moments.reshape(len(values), -1, unit).sum(axis=-1)
-        if full:
-            scatter = matmul(moments, moments.T)
-        else:
-            scatter = matmul(moments * moments, jnp.ones_like(weights))
+        if unit == 1 and not full:
+            lean = matmul(values, weights * weights) - squares * mean
+            scatter = matmul((values - mean[:, None]) ** 2, weights * weights)
+            return cls(total, squares, mean, lean, scatter)
+        moments = (weights * (values - mean[:, None])).reshape(len(values), -1, unit).sum(axis=-1)
+        weights = weights.reshape(-1, unit).sum(axis=-1)
+        scatter = matmul(moments, moments.T) if full else jnp.sum(moments * moments, axis=-1)
         return cls(total, matmul(weights, weights), mean, matmul(moments, weights), scatter)
 
     @property
@@ -61,18 +61,18 @@ class Tally(Pytree):
     def combine(self, factors: Array) -> Self:
         """Merge along the leading axis, with the weights of each part times its factor."""
         parts, squared = factors * self.total, factors * factors
-        total = parts.sum()
-        mean = divide(matmul(parts, self.mean), total)
+        terms = parts[:, None], (squared * self.squares)[:, None], parts[:, None] * self.mean
+        totals, all_squares, moment = sums(*jnp.broadcast_arrays(*terms), axis=0)
+        total, squares = totals[0], all_squares[0]
+        mean = divide(moment, total)
         shift = jnp.where(parts[:, None] == 0, 0, self.mean - mean)
         lean = self.lean + self.squares[:, None] * shift
         scatter = self.scatter + self._product(lean, shift) + self._product(shift, self.lean)
-        return type(self)(
-            total,
-            matmul(squared, self.squares),
-            mean,
-            matmul(squared, lean),
-            jnp.tensordot(squared, scatter, 1, precision=lax.Precision.HIGHEST),
-        )
+        if self._is_full:
+            scatter = jnp.tensordot(squared, scatter, 1, precision=lax.Precision.HIGHEST)
+            return type(self)(total, squares, mean, matmul(squared, lean), scatter)
+        lean, scatter = sums(squared[:, None] * lean, squared[:, None] * scatter, axis=0)
+        return type(self)(total, squares, mean, lean, scatter)
 
     def estimate(self, *, few_units: bool, unbiased: bool = False) -> Estimate:
         """The mean, with the delta method's standard error.
@@ -118,15 +118,23 @@ class Average(Pytree):
     def of(cls, terms: Array, log_scale: Array, live: Array, unit: int, *, full: bool) -> Self:
         """Average the live columns of ``terms``, which are zero elsewhere."""
         tally = Tally.of(live.astype(terms.dtype), terms, unit, full=full)
-        ones = jnp.ones(terms.shape[1], terms.dtype)
-        return cls(log_scale, matmul(jnp.abs(terms), ones), matmul(terms * terms, ones), tally)
+        absolute, squares = sums(jnp.abs(terms), terms * terms)
+        return cls(log_scale, absolute, squares, tally)
 
     @classmethod
     def of_weights(cls, weights: Array, peak: Array, live: Array, unit: int) -> Self:
         """The average of weights that are scaled by ``exp(peak)``."""
-        total = matmul(weights, jnp.ones_like(weights))
-        tally = Tally.of(live.astype(weights.dtype), weights[None], unit)
-        return cls(peak[None], total[None], matmul(weights, weights)[None], tally)
+        total, squares = sums(weights, weights * weights)
+        if unit > 1:
+            tally = Tally.of(live.astype(weights.dtype), weights[None], unit)
+        else:
+            # What cancellation leaves of a near-zero scatter is rounding, and counts as such.
+            count = count_true(live, weights.dtype)
+            scatter = jnp.maximum(squares - total * total / count, jnp.finfo(total).eps * squares)
+            tally = Tally(
+                count, count, (total / count)[None], jnp.zeros_like(peak)[None], scatter[None]
+            )
+        return cls(peak[None], total[None], squares[None], tally)
 
     @classmethod
     def of_products(
@@ -158,13 +166,9 @@ class Average(Pytree):
         counted = alpha[:, None] > 0
         conversion, log_scale = scaled_weights(jnp.where(counted, self.log_scale, -jnp.inf).T)
         factors = alpha[:, None] * conversion.T
-        merged = type(self)(
-            log_scale,
-            (factors * self.absolute).sum(axis=0),
-            (factors * factors * self.squares).sum(axis=0),
-            jax.vmap(Tally.rescale)(self.tally, conversion.T).combine(alpha),
-        )
-        return merged, factors
+        absolute, squares = sums(factors * self.absolute, factors * factors * self.squares, axis=0)
+        tally = jax.vmap(Tally.rescale)(self.tally, conversion.T).combine(alpha)
+        return type(self)(log_scale, absolute, squares, tally), factors
 
     def estimate(self, *, few_units: bool) -> Estimate:
         """The average. If every term was zero, nothing is known about its error."""

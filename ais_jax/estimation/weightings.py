@@ -6,6 +6,7 @@ from jax import Array
 from ais_jax._inputs import as_reals, require
 from ais_jax._pytree import Pytree
 from ais_jax.estimation.stages import Stages
+from ais_jax.kernels.reductions import sums
 from ais_jax.kernels.weights import divide, scaled_weights
 
 __all__ = [
@@ -110,7 +111,8 @@ class WeightedAIS(Weighting):
     def log_alpha(self, stages: Stages) -> Array:
         z, _ = scaled_weights(stages.log_z)
         ess = stages.size * stages.efficiency
-        ratio = divide(z * ess.sum(), jnp.vdot(ess, z))
+        total, weighted = sums(ess, ess * z)
+        ratio = divide(z * total, weighted)
         error = ratio**2 * stages.relative_variance + (ratio - 1) ** 2
         return -jnp.log(jnp.maximum(error, _LEAST_VARIANCE))
 

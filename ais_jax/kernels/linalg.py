@@ -46,7 +46,9 @@ def squared_distances(inverse_root: Array, loc: Array, points: Array) -> Array:
     if inverse_root.ndim < 2 or dim > _MOST_UNROLLED:
         return squared_norms(apply_root(inverse_root, points - loc[:, None]))
     # Written out, the product skips the upper triangle and never leaves the registers.
-    offsets = [row - centre for row, centre in zip(jnp.unstack(points), jnp.unstack(loc), strict=True)]
+    offsets = [
+        row - centre for row, centre in zip(jnp.unstack(points), jnp.unstack(loc), strict=True)
+    ]
     entries = jnp.unstack(inverse_root.ravel())
     whitened = (_add(entries[i * dim + j] * offsets[j] for j in range(i + 1)) for i in range(dim))
     return _add(row * row for row in whitened)

@@ -105,8 +105,8 @@ def _fit_tail(log_weights: Array, tail_size: int | None) -> _Tail:
     peak = finite_or_zero(top[0])
     top = top - peak
     cutoff = jnp.maximum(top[-1], math.log(precision.tiny))
-    # Weights that tie with the cutoff are not in the tail.
-    inside = top[:-1] > cutoff
+    # Weights that tie with the cutoff, up to rounding, are not in the tail.
+    inside = top[:-1] > cutoff + 16 * precision.eps * (1 + jnp.abs(peak) - cutoff)
     count = inside.sum(dtype=top.dtype)
     excess = jnp.where(inside, -jnp.exp(top[:-1]) * jnp.expm1(cutoff - top[:-1]), 0)
     shape, scale = _fit_pareto(excess, count)

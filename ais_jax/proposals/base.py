@@ -141,7 +141,11 @@ def dimension(proposal: Any) -> int:
 def draw_dtype(proposal: Any) -> Any:
     """The dtype of any proposal's draws, which is an integer type for a discrete one."""
     leaves, structure = jax.tree.flatten(proposal)
-    return _draw_dtype(structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves), jnp.result_type(float))
+    return _draw_dtype(
+        structure,
+        tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves),
+        jnp.result_type(float),
+    )
 
 
 @functools.lru_cache(maxsize=256)

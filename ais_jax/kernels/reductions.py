@@ -1,0 +1,47 @@
+"""Several short sums in one loop.
+
+XLA's CPU backend splits each sum of more than 32 terms into a tree of two or three
+loops, and compiles every loop apart. A reduction with several operands stays one loop, so these
+cut the time to compile. They add in sequence, which suits a batch but not millions of terms.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_SHORTEST_SPLIT, _LONGEST_IN_SEQUENCE = 33, 4096
+
+
+def _in_one_loop(length: int) -> bool:
+    return _SHORTEST_SPLIT <= length <= _LONGEST_IN_SEQUENCE
+
+
+def sums(*terms: Array, axis: int = -1) -> tuple[Array, ...]:
+    """The sum of each array along an axis. The arrays have one shape and dtype."""
+    totals: tuple[Array, ...] = _sums(axis % terms[0].ndim, *terms)
+    return totals
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sums(axis: int, *terms: Array) -> tuple[Array, ...]:
+    if not _in_one_loop(terms[0].shape[axis]):
+        return tuple(term.sum(axis) for term in terms)
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    totals: Any = lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
+    return tuple(totals)
+
+
+@_sums.defjvp
+def _sums_slope(axis: int, terms: Any, slopes: Any) -> tuple[Any, Any]:
+    return _sums(axis, *terms), tuple(slope.sum(axis) for slope in slopes)
+
+
+def count_true(mask: Array, dtype: Any) -> Array:
+    """The number of true entries, as a float."""
+    if isinstance(mask, np.ndarray):
+        return jnp.asarray(mask.sum(), dtype)
+    return sums(mask.astype(dtype), (~mask).astype(dtype))[0]

@@ -1,0 +1,55 @@
+"""What ``sample`` checks beyond the engine's verdict."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ais_jax.estimation.estimate import Estimate
+from ais_jax.estimation.verdict import Finding
+from ais_jax.solvers.learning import Learning
+from ais_jax.solvers.space import Space
+
+# A proper density falls faster than 1/x, so by more than ln 1000 = 6.9 over this many widths.
+_FAR, _LEAST_FALL = 1000.0, 5.0
+_SIGMAS = 5.0
+
+
+@jax.jit
+def far_probes(learning: Learning) -> Array:
+    """The best point of the last round, moved far in both directions along each coordinate."""
+    points, _, values = learning.latest
+    best = points[:, jnp.nan_to_num(values, nan=-jnp.inf, posinf=-jnp.inf).argmax(), None]
+    widths = jnp.sqrt(jnp.sum(learning.proposal.roots[-1] ** 2, axis=1))
+    moves = _FAR * jnp.diag(widths)
+    return best + jnp.concatenate([moves, -moves], axis=1)
+
+
+def improper(space: Space, learning: Learning, far_values: Array) -> Finding:
+    """Whether the density fails to fall off, or its mass has run to the end of the floats."""
+    best = jnp.nan_to_num(learning.latest[2], nan=-jnp.inf, posinf=-jnp.inf).max()
+    is_flat = (far_values.reshape(2, -1) > best - _LEAST_FALL).any(axis=0)
+    centre = space.constrain(learning.proposal.locs[-1][:, None])[0][:, 0]
+    runs_off = ~(jnp.abs(centre) < jnp.finfo(centre.dtype).max ** 0.75)
+    is_improper = (is_flat | runs_off) & (best > -1e30)
+    return Finding(
+        is_improper.any(),
+        "The density does not fall off along {coordinate}, so it is improper and has no mean and "
+        "no evidence. Give that parameter a proper prior or bounds.",
+        coordinate=is_improper.argmax(),
+    )
+
+
+def lost_mass(learning: Learning, log_z: Estimate) -> Finding:
+    """Whether a round of learning found clearly more mass than the final sample."""
+    found, errors = learning.history.T
+    ratios = jnp.exp(jnp.minimum(found - log_z.value, 30))
+    rounding = 64 * jnp.finfo(found.dtype).eps * (1 + jnp.abs(log_z.value))
+    sigmas = (ratios - 1) / (jnp.hypot(ratios * errors, log_z.stderr) + rounding)
+    # By Markov's inequality, chance gives a thousandfold excess once in a thousand rounds.
+    is_excess = (sigmas > _SIGMAS) | (ratios > 1000)
+    return Finding(
+        is_excess.any() & jnp.isfinite(log_z.value),
+        "The stages disagree: a round of learning found {ratio:.3g} times the mass of the final "
+        "sample, so some has been lost. Raise the budget, or give starts= near other modes.",
+        ratio=jnp.where(is_excess, ratios, 0).max(),
+    )

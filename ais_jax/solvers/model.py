@@ -1,0 +1,144 @@
+"""The user's log-density on the unbounded space, with or without gradients."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ais_jax._layout import Layout
+from ais_jax._pytree import is_traced
+from ais_jax.engine.gradients import evaluate_twice
+from ais_jax.engine.target import HostTarget, Programs
+from ais_jax.solvers.space import Space
+
+
+@dataclasses.dataclass
+class Model:
+    """Evaluates columns. From Python it uses one batch shape, so the function compiles once.
+
+    Attributes:
+        function: The log-density in the user's coordinates.
+        width: The batch shape for values.
+        slope_width: The batch shape for gradients, or ``None`` to use finite differences.
+    """
+
+    function: Programs | HostTarget
+    space: Space
+    width: int
+    slope_width: int | None
+
+    def values(self, free: Array, count: int | None = None) -> Array:
+        """The log-density at the first ``count`` columns, as it came: NaN is not screened."""
+        if isinstance(self.function, HostTarget):
+            points, log_factors = _constrain(self.space, free)
+            count = free.shape[1] if count is None else count
+            values: Array = _add_factors(
+                self.function(points, count).log_density, points, log_factors
+            )
+            return values
+        values = _in_batches(
+            functools.partial(_values, self.function, self.space), free, self.width
+        )
+        return values
+
+    def slopes(self, free: Array, steps: Array) -> tuple[Array, Array]:
+        """Values and gradients. Finite differences move each coordinate by these steps."""
+        if self.slope_width is None:
+            found: tuple[Array, Array] = _differences(
+                self.values(_stencil(free, steps)), free, steps
+            )
+            return found
+        compute = functools.partial(_slopes, self.function, self.space)
+        found = _in_batches(compute, free, self.slope_width)
+        return found
+
+    def values_and_free_slopes(self, free: Array) -> tuple[Array, Array | None]:
+        """Values, and gradients if they cost no further evaluations."""
+        return (self.values(free), None) if self.slope_width is None else self.slopes(free, free)
+
+    def held_fixed(self) -> "Model":
+        """This model as a constant to differentiation."""
+        if not is_traced((self.function, self.space)):
+            return self
+        function, space = jax.lax.stop_gradient((self.function, self.space))
+        return dataclasses.replace(self, function=function, space=space)
+
+
+def has_gradient(programs: Programs, layout: Layout, dtype: Any) -> bool:
+    """Whether JAX can differentiate the log-density. A ``while_loop`` or a callback prevents it."""
+    leaves, structure = jax.tree.flatten(programs)
+    shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in leaves)
+    return _has_gradient(structure, shapes, layout.size, dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _has_gradient(structure: Any, shapes: tuple[Any, ...], dim: int, dtype: Any) -> bool:
+    def slope(programs: Programs, point: Array) -> Any:
+        return jax.grad(lambda x: programs(x[:, None]).log_density[0])(point)
+
+    try:
+        jax.eval_shape(slope, structure.unflatten(shapes), jax.ShapeDtypeStruct((dim,), dtype))
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
+
+
+def _in_batches(compute: Callable[[Array], Any], columns: Array, width: int) -> Any:
+    count = columns.shape[1]
+    if count == width or is_traced(columns):
+        return compute(columns)
+    # Cutting and joining with NumPy compiles nothing.
+    padded = np.pad(np.asarray(columns), ((0, 0), (0, -count % width)), mode="edge")
+    parts = [compute(padded[:, start : start + width]) for start in range(0, count, width)]
+    return jax.tree.map(lambda *cut: np.concatenate(cut, axis=-1)[..., :count], *parts)
+
+
+_constrain = jax.jit(Space.constrain)
+
+
+@jax.jit
+def _add_factors(log_density: Array, points: Array, log_factors: Array) -> Array:
+    # A draw beyond the range of floats is outside the support, whatever the function made of it.
+    reachable = jnp.isfinite(points).all(axis=0)
+    return jnp.where(reachable, log_density.astype(points.dtype) + log_factors, -jnp.inf)
+
+
+@jax.jit
+def _values(programs: Programs, space: Space, free: Array) -> Array:
+    points, log_factors = space.constrain(free)
+    values: Array = _add_factors(
+        evaluate_twice(programs, points)[0].log_density, points, log_factors
+    )
+    return values
+
+
+@jax.jit
+def _slopes(programs: Programs, space: Space, free: Array) -> tuple[Array, Array]:
+    def values_at(free: Array) -> Array:
+        points, log_factors = space.constrain(free)
+        values: Array = _add_factors(programs(points).log_density, points, log_factors)
+        return values
+
+    values, pull_back = jax.vjp(values_at, free)
+    return values, pull_back(jnp.ones_like(values))[0]
+
+
+def _moved(free: Array, steps: Array) -> Array:
+    return free + jnp.maximum(steps, 16 * jnp.finfo(free.dtype).eps * jnp.abs(free))
+
+
+@jax.jit
+def _stencil(free: Array, steps: Array) -> Array:
+    is_moved = jnp.eye(len(free), len(free) + 1, 1, bool)[..., None]
+    return jnp.where(is_moved, _moved(free, steps)[:, None], free[:, None]).reshape(len(free), -1)
+
+
+@jax.jit
+def _differences(values: Array, free: Array, steps: Array) -> tuple[Array, Array]:
+    values = values.reshape(len(free) + 1, -1)
+    return values[0], (values[1:] - values[0]) / (_moved(free, steps) - free)

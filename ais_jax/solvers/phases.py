@@ -1,0 +1,148 @@
+"""The phases of ``sample``, in order: search, learn, draw the final sample, conclude."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ais_jax._layout import Layout
+from ais_jax._pytree import Partition
+from ais_jax.engine.result import finish
+from ais_jax.engine.steps import Question, cut_short
+from ais_jax.estimation.verdict import Finding
+from ais_jax.kernels.bits import fold_in
+from ais_jax.solvers import checks
+from ais_jax.solvers.allocation import Allocation
+from ais_jax.solvers.final_sample import FinalSample, Tolerance
+from ais_jax.solvers.learning import Learning
+from ais_jax.solvers.looping import Loop
+from ais_jax.solvers.model import Model
+from ais_jax.solvers.posterior import Posterior, as_posterior
+from ais_jax.solvers.search import Modes, find_modes
+from ais_jax.solvers.space import Space
+
+
+@dataclasses.dataclass
+class Job:
+    """One call of ``sample``. It remembers each phase, so that an interrupted call has a result."""
+
+    key: Array
+    model: Model
+    args: Partition
+    layout: Layout
+    allocation: Allocation
+    on_nan: str
+    modes: Modes | None = None
+    learning: Learning | None = None
+    far_values: Array | None = None
+
+    def run(self, given: Array, prior: Any, loop: Loop, tolerance: Tolerance | None) -> Posterior:
+        """Every phase."""
+        plan, (search_key, learning_key, final_key) = self.allocation, _split(self.key)
+        # Only the final sample is differentiated: its draws are held fixed.
+        self.modes = find_modes(search_key, self.model.held_fixed(), given, prior, plan, loop)
+        self.model = dataclasses.replace(
+            self.model, space=_place_windows(self.model.space, self.modes)
+        )
+        model, fixed = self.model, self.model.held_fixed()
+
+        def learn(learning: Learning) -> Learning:
+            points, log_proposal = learning.ask()
+            told: Learning = learning.tell(fixed.space, points, log_proposal, fixed.values(points))
+            return told
+
+        learning = Learning.start(learning_key, self.modes, plan.rounds, plan.width)
+        self.learning = loop.repeat(learn, learning, plan.rounds, plan.width)
+        self.far_values = fixed.values(checks.far_probes(self.learning))
+
+        def draw(sample: FinalSample) -> FinalSample:
+            question = sample.ask()
+            told: FinalSample = sample.tell(model.space, question, model.values(question.points))
+            return told
+
+        sample = FinalSample.start(
+            final_key, self.learning.proposal, plan.sets, plan.set_size, self.on_nan
+        )
+        if tolerance is None:
+            return self._conclude(loop.repeat(draw, sample, plan.sets, plan.set_size), None)
+        sample = loop.repeat(draw, sample, plan.sets, plan.set_size, until=tolerance.is_met)
+        note = Finding(
+            not tolerance.is_met(sample),
+            "The budget ran out before the requested stderr or ess was reached. Raise the budget.",
+            fatal=False,
+        )
+        return self._conclude(_cut(sample), note)
+
+    def so_far(self, latest: Any, cause: str) -> Posterior | None:
+        """The result of a call that was stopped, given the last complete state of any phase."""
+        # The spread of a few sets is no error bar, and neither is an unfinished proposal's.
+        is_enough = isinstance(latest, FinalSample) and int(latest.state.batch) >= 4
+        note = Finding(True, f"The run was {cause} before it had finished.", fatal=not is_enough)
+        if isinstance(latest, FinalSample):
+            return self._conclude(_cut(latest), note)
+        if not isinstance(latest, Learning):
+            return None
+        self.learning, (points, log_proposal, values) = latest, latest.latest
+        sample = FinalSample.start(
+            self.key, latest.proposal, 1, latest.width, self.on_nan, "independent"
+        )
+        question = Question(points, log_proposal, jnp.int32(latest.width))
+        posterior = self._conclude(sample.tell(self.model.space, question, values), note)
+        return posterior.replace(num_evaluations=posterior.num_evaluations - latest.width)
+
+    def _conclude(self, sample: FinalSample, note: Finding | None) -> Posterior:
+        posterior: Posterior = _conclude(
+            self.model.space,
+            self.modes,
+            self.learning,
+            self.far_values,
+            sample,
+            self.args,
+            note,
+            self.layout,
+        )
+        return posterior
+
+
+@jax.jit
+def _split(key: Array) -> tuple[Array, ...]:
+    return tuple(fold_in(key, phase) for phase in range(3))
+
+
+def _place_windows(space: Space, modes: Modes) -> Space:
+    return space if space.periods is None else space.windowed(modes.points[0])
+
+
+def _cut(sample: FinalSample) -> FinalSample:
+    done = int(sample.state.batch)
+    return (
+        sample
+        if done == sample.state.num_batches
+        else sample.replace(state=cut_short(sample.state, done))
+    )
+
+
+@functools.partial(jax.jit, static_argnums=7)
+def _conclude(
+    space: Space,
+    modes: Modes,
+    learning: Learning,
+    far_values: Array | None,
+    sample: FinalSample,
+    args: Partition,
+    note: Finding | None,
+    layout: Layout,
+) -> Posterior:
+    state = sample.state
+    result = finish(state.replace(faults=learning.faults.followed_by(state.faults)), args)
+    spent = result.num_evaluations + modes.num_evaluations + learning.round * learning.width
+    findings = [modes.finding, checks.lost_mass(learning, result.log_z)]
+    if far_values is not None:
+        findings.insert(0, checks.improper(space, learning, far_values))
+        spent += len(far_values)
+    findings += [] if note is None else [note]
+    nan_share = sample.nan_mass / state.num_batches
+    return as_posterior(result.replace(num_evaluations=spent), layout, findings, nan_share)

@@ -1,0 +1,130 @@
+"""``sample``: a posterior and its evidence in one call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from ais_jax._inputs import as_choice, as_count, as_key
+from ais_jax._pytree import Partition, is_traced
+from ais_jax.engine.black_box import BlackBox, BlackBoxError
+from ais_jax.engine.compiling import is_tracing, make_room_to_compile
+from ais_jax.engine.faults import ON_NAN
+from ais_jax.engine.program import as_data
+from ais_jax.engine.storage import refuse_oversized
+from ais_jax.engine.target import HostTarget, Programs, Target
+from ais_jax.solvers.allocation import Allocation
+from ais_jax.solvers.final_sample import Tolerance
+from ais_jax.solvers.looping import HostLoop, Loop, progress_bar
+from ais_jax.solvers.model import Model, has_gradient
+from ais_jax.solvers.phases import Job
+from ais_jax.solvers.posterior import Posterior
+from ais_jax.solvers.space import Space
+from ais_jax.solvers.starts import Starts
+
+
+def sample(
+    key: Array,
+    log_density: Callable[..., Any],
+    init: Any,
+    budget: int = 100_000,
+    bounds: Any = None,
+    args: tuple[Any, ...] = (),
+    *,
+    periodic: Any = None,
+    starts: Any = (),
+    stderr: float | None = None,
+    ess: float | None = None,
+    on_nan: str = "warn",
+) -> Posterior:
+    """Means, quantiles, draws and log Z of a density, with a verdict and without tuning.
+
+    It climbs to the modes from many starts, learns a heavy-tailed mixture, freezes it, and spends
+    the rest of the budget on scrambled Sobol sets. Ctrl-C returns what there is so far. The call
+    can be put inside ``jit``, ``vmap`` and ``grad``, without a tolerance or a black box.
+
+    Args:
+        key: A JAX random key.
+        log_density: ``log_density(x, *args)`` for one point, or a ``BlackBox``. Its gradient is
+            used if JAX can find one.
+        init: A rough starting point, as an array or a pytree; or a proposal, such as the prior.
+        budget: The most evaluations. A gradient counts as one.
+        bounds: One ``(low, high)`` for each coordinate, with ``None`` or ±∞ for an open end. For a
+            pytree it mirrors the tree. The Jacobian is handled.
+        args: Data for ``log_density``.
+        periodic: The two ends of the period of each periodic coordinate, in the form of ``bounds``.
+        starts: Further starting points, each like ``init``.
+        stderr: Stop once log Z has this standard error, and so has every mean in units of its
+            standard deviation.
+        ess: Stop once the effective sample size reaches this.
+        on_nan: As for ``run``.
+    """
+    key, budget = as_key(key), as_count(budget, "budget")
+    target, on_nan = Target(log_density, args=args), as_choice(on_nan, "on_nan", ON_NAN)
+    origin = Starts.of(init, starts)
+    layout, dtype = origin.layout, origin.points.dtype
+    space = Space.of(bounds, periodic, layout, dtype)
+    origin.check_inside(space)
+    refuse_oversized(float(budget) * (layout.size + 2), dtype.itemsize, "Lower the budget.")
+
+    is_black_box = isinstance(log_density, BlackBox)
+    function = HostTarget(target, layout) if is_black_box else Programs(target, layout, dtype)
+    uses_gradient = isinstance(function, Programs) and has_gradient(function, layout, dtype)
+    allocation = Allocation.of(budget, layout.size, origin.points.shape[1], uses_gradient)
+    slope_width = allocation.starts if uses_gradient else None
+    data = as_data(target.args, integers=False)
+
+    if is_tracing() or is_traced((key, function, origin, space, data)):
+        if is_black_box or on_nan == "raise" or stderr is not None or ess is not None:
+            raise ValueError(
+                'A BlackBox, stderr, ess and on_nan="raise" need a loop in Python, so they cannot '
+                "be used inside jit, vmap or grad."
+            )
+        traced: Posterior = _sample_compiled(
+            key, function, space, origin, data, allocation, slope_width, on_nan
+        )
+        return traced
+
+    make_room_to_compile()
+    tolerance = Tolerance.of(stderr, ess)
+    job = Job(
+        key, Model(function, space, allocation.width, slope_width), data, layout, allocation, on_nan
+    )
+    with progress_bar(budget) as bar:
+        posterior = _sample_on_host(job, origin, HostLoop(bar.update), tolerance)
+    if on_nan == "raise":
+        posterior._record.faults.raise_on_nan()
+    return posterior
+
+
+def _sample_on_host(
+    job: Job, origin: Starts, loop: HostLoop, tolerance: Tolerance | None
+) -> Posterior:
+    try:
+        return job.run(origin.points, origin.prior, loop, tolerance)
+    except BlackBoxError as error:
+        error.result = job.so_far(loop.latest, "stopped by an exception")
+        raise
+    except KeyboardInterrupt:
+        if (posterior := job.so_far(loop.latest, "interrupted")) is None:
+            raise
+        return posterior
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
+def _sample_compiled(
+    key: Array,
+    function: Programs,
+    space: Space,
+    origin: Starts,
+    data: Partition,
+    allocation: Allocation,
+    slope_width: int | None,
+    on_nan: str,
+) -> Posterior:
+    model = Model(function, space, allocation.width, slope_width)
+    origin = jax.lax.stop_gradient(origin)
+    job = Job(key, model, data, origin.layout, allocation, on_nan)
+    return job.run(origin.points, origin.prior, Loop(), None)

@@ -1,0 +1,125 @@
+"""The map from the unbounded space in which a solver works to the user's coordinates."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ais_jax._inputs import as_reals
+from ais_jax._layout import Layout
+from ais_jax._pytree import Pytree, is_traced
+from ais_jax.solvers.bounds import as_bounds
+
+# The edges of a periodic coordinate's window are this soft, in periods.
+_WINDOW_EDGE = 1 / 24
+
+
+class Space(Pytree):
+    """Bounded coordinates are reached by exp or by the logistic function, periodic ones by wrapping.
+
+    A periodic density is unrolled onto the line under a soft window of one period. The window's
+    shifts by whole periods sum to one, so every integral is kept exactly.
+
+    Attributes:
+        bounds: Columns of low and high ends, or ``None`` if nothing is bounded.
+        periods: Likewise for the periodic coordinates.
+        centre: The middle of each window, or ``None`` while the modes are being sought.
+    """
+
+    bounds: Array | None
+    periods: Array | None
+    centre: Array | None = None
+
+    @classmethod
+    def of(cls, bounds: Any, periodic: Any, layout: Layout, dtype: Any) -> Self:
+        """Check the user's arguments."""
+        ends, periods = as_bounds(bounds, layout, "bounds"), as_bounds(periodic, layout, "periodic")
+        if not is_traced(periods):
+            wraps = np.isfinite(periods)
+            if np.any(wraps[:, 0] != wraps[:, 1]):
+                raise ValueError("periodic must give both ends of each period.")
+            ends = (jnp if is_traced(ends) else np).where(wraps, np.array([-np.inf, np.inf]), ends)
+        return cls(
+            None if bounds is None else as_reals(ends.T[..., None], "bounds", dtype),
+            None if periodic is None else as_reals(periods.T[..., None], "periodic", dtype),
+        )
+
+    def _ends(self) -> tuple[Array, Array, Array, Array]:
+        assert self.bounds is not None
+        has_low, has_high = jnp.isfinite(self.bounds)
+        low, high = jnp.where(jnp.isfinite(self.bounds), self.bounds, 0)
+        return low, high, has_low, has_high
+
+    def _period(self) -> tuple[Array, Array, Array]:
+        assert self.periods is not None
+        wraps = jnp.isfinite(self.periods[0])
+        length = jnp.where(wraps, self.periods[1] - self.periods[0], 1)
+        return wraps, jnp.where(wraps, self.periods[0], 0), length
+
+    def constrain(self, free: Array) -> tuple[Array, Array]:
+        """The user's point for each column, and the log of the factor on its density."""
+        points, log_factors = free, jnp.zeros_like(free)
+        if self.bounds is not None:
+            low, high, has_low, has_high = self._ends()
+            both, either = has_low & has_high, has_low | has_high
+            width = jnp.where(both, high - low, 1)
+            # Measuring from the nearer end keeps the precision there.
+            from_low = jnp.where(both, free < 0, has_low)
+            toward = jnp.where(both, jnp.where(from_low, free, -free), jnp.where(either, free, 0))
+            share = jnp.exp(toward) / jnp.where(both, 1 + jnp.exp(toward), 1)
+            moved = jnp.where(from_low, low + width * share, high - width * share)
+            inner_low, inner_high = _just_inside(self.bounds)
+            points = jnp.where(either, jnp.clip(moved, inner_low, inner_high), free)
+            log_factors = toward + jnp.where(both, jnp.log(width) - 2 * jax.nn.softplus(toward), 0)
+        if self.periods is not None:
+            wraps, start, length = self._period()
+            points = jnp.where(wraps, start + jnp.mod(free - start, length), points)
+            if self.centre is not None:
+                turns = (free - self.centre[:, None]) / length
+                edges = (jax.nn.log_sigmoid((0.5 + t) / _WINDOW_EDGE) for t in (turns, -turns))
+                log_factors += jnp.where(
+                    wraps, sum(edges) + np.log1p(-np.exp(-1 / _WINDOW_EDGE)).item(), 0
+                )
+        return points, log_factors.sum(axis=0)
+
+    def unconstrain(self, points: Array) -> Array:
+        """The inverse map. A point on a bound moves inside, and one beyond it becomes NaN."""
+        if self.bounds is None:
+            return points
+        low, high, has_low, has_high = self._ends()
+        above, below = jnp.where(has_low, points - low, 1), jnp.where(has_high, high - points, 1)
+        free = jnp.where(
+            has_low & has_high, jnp.log(above) - jnp.log(below), jnp.log(above) + jnp.log(below)
+        )
+        return jnp.where(
+            has_low | has_high, jnp.where(jnp.isinf(free), jnp.sign(free), free), points
+        )
+
+    def nearest_copy(self, free: Array, anchor: Array) -> Array:
+        """Shift columns by whole periods to lie nearest to the anchor."""
+        if self.periods is None:
+            return free
+        wraps, _, length = self._period()
+        return jnp.where(wraps, free - length * jnp.round((free - anchor[:, None]) / length), free)
+
+    def widest(self) -> Array | float:
+        """For each coordinate, the widest that a proposal need be."""
+        if self.periods is None:
+            return np.inf
+        wraps, _, length = self._period()
+        return jnp.where(wraps, length / 3, jnp.inf)[:, 0]
+
+    def windowed(self, centre: Array) -> Self:
+        """This space with its windows placed."""
+        return self if self.periods is None else self.replace(centre=centre)
+
+
+def _just_inside(bounds: Array) -> tuple[Array, Array]:
+    """The nearest floats within the bounds, so that an end point is never evaluated."""
+    bounds, limits = jax.lax.stop_gradient(bounds), jnp.finfo(bounds.dtype)
+    margin = jnp.where(
+        jnp.isfinite(bounds), jnp.maximum(jnp.abs(bounds) * limits.eps, limits.tiny), 0
+    )
+    return bounds[0] + margin[0], bounds[1] - margin[1]

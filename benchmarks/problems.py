@@ -1,0 +1,110 @@
+"""Targets with known answers, shared by the benchmarks and the tests."""
+
+import importlib.util
+import math
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+class Problem(NamedTuple):
+    """A log-density, called as `log_density(x, *args)`, with its moments and log Z."""
+
+    log_density: Any
+    mean: np.ndarray
+    cov: np.ndarray
+    log_z: float = 0.0
+    args: tuple = ()
+
+
+def log_normal(x, mean, whiten):
+    z = whiten @ (x - mean)
+    return -0.5 * (z @ z + len(x) * LOG_2PI)
+
+
+def normal(mean, cov=None):
+    mean = np.asarray(mean, float)
+    cov = np.eye(len(mean)) if cov is None else cov
+    root = np.linalg.cholesky(cov)
+    return Problem(
+        log_normal, mean, cov, np.log(root.diagonal()).sum(), (mean, np.linalg.inv(root))
+    )
+
+
+def ill_conditioned(dim=10, condition=1e8):
+    rotation, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))
+    return normal(np.ones(dim), rotation * np.geomspace(1, 1 / condition, dim) @ rotation.T)
+
+
+def half_normal(dim=10):
+    def log_density(x):
+        return jnp.where(x[0] > 0, -0.5 * (x @ x + dim * LOG_2PI), -jnp.inf)
+
+    mean, cov = np.zeros(dim), np.eye(dim)
+    mean[0], cov[0, 0] = math.sqrt(2 / math.pi), 1 - 2 / math.pi
+    return Problem(log_density, mean, cov, math.log(0.5))
+
+
+def banana(dim, spread=2.0, bend=0.25):
+    """x₁ ~ N(0, spread²), x₂ ~ N(bend · (x₁² − spread²), 1), and the rest standard normal."""
+
+    def log_density(x, spread, bend):
+        straight = x[1] - bend * (x[0] ** 2 - spread**2)
+        squares = (x[0] / spread) ** 2 + straight**2 + x[2:] @ x[2:]
+        return -0.5 * (squares + dim * LOG_2PI) - jnp.log(spread)
+
+    cov = np.diag([spread**2, 1 + 2 * (bend * spread**2) ** 2, *np.ones(dim - 2)])
+    return Problem(log_density, np.zeros(dim), cov, 0.0, (spread, bend))
+
+
+def modes(centres, scales, weights):
+    """A mixture of isotropic normals."""
+    centres, scales, weights = (np.asarray(x, float) for x in (centres, scales, weights))
+    dim = centres.shape[1]
+
+    def log_density(x, centres, scales, weights):
+        squares = jnp.sum((x - centres) ** 2, axis=1) / scales**2
+        return logsumexp(jnp.log(weights) - dim * jnp.log(scales) - (squares + dim * LOG_2PI) / 2)
+
+    mean = weights @ centres
+    cov = (centres - mean).T * weights @ (centres - mean) + weights @ scales**2 * np.eye(dim)
+    return Problem(log_density, mean, cov, 0.0, (centres, scales, weights))
+
+
+def two_modes(dim):
+    return modes([[-2] * dim, [2] * dim], [0.5, 0.5], [0.3, 0.7])
+
+
+def skewed(dim=3):
+    """Correlated and skewed: a linear map of the logs of Gamma(3) variables."""
+    mixing = np.tril(np.full((dim, dim), 0.6)) + 0.4 * np.eye(dim)
+    unmixing = np.linalg.inv(mixing)
+
+    def log_density(x):
+        z = unmixing @ x
+        return jnp.sum(3 * z - jnp.exp(z))
+
+    digamma, trigamma = 1.5 - np.euler_gamma, math.pi**2 / 6 - 1.25
+    return Problem(
+        log_density, mixing @ np.full(dim, digamma), trigamma * mixing @ mixing.T, dim * math.log(2)
+    )
+
+
+def paper_density(x):
+    """The target of Delyon and Portier (2018), N(5, I)."""
+    return -0.5 * jnp.sum((x - 5.0) ** 2) - 0.5 * len(x) * LOG_2PI
+
+
+def load_script(path):
+    """Import a Python file that is kept outside the project, such as a peer or the posteriors."""
+    path = Path(path)
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    sys.modules[path.stem] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
