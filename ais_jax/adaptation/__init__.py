@@ -1,9 +1,27 @@
 """Rules for learning a proposal. Each combines with every weighting and schedule."""
 
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
+from ais_jax.adaptation.generalized_moments import GeneralizedMoments
+from ais_jax.adaptation.gradient_steps import GradientStep, RyuBoyd
 from ais_jax.adaptation.mixture_em import MixtureEM
 from ais_jax.adaptation.mixture_weights import MixtureWeights, OptimalWeights
 from ais_jax.adaptation.moment_matching import MomentMatching
 from ais_jax.adaptation.population import PopulationMeans
+from ais_jax.adaptation.risks import KullbackLeibler, Risk, Variance
 
-__all__ = ["Adaptation", "Batch", "Lesson", "MixtureEM", "MixtureWeights", "MomentMatching", "OptimalWeights", "PopulationMeans"]
+__all__ = [
+    "Adaptation",
+    "Batch",
+    "GeneralizedMoments",
+    "GradientStep",
+    "KullbackLeibler",
+    "Lesson",
+    "MixtureEM",
+    "MixtureWeights",
+    "MomentMatching",
+    "OptimalWeights",
+    "PopulationMeans",
+    "Risk",
+    "RyuBoyd",
+    "Variance",
+]

@@ -1,0 +1,124 @@
+"""The inner optimiser, and what the rules that use it share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from ais_jax._inputs import as_count
+from ais_jax._pytree import all_finite, select, static
+from ais_jax.adaptation.base import Adaptation, Lesson
+from ais_jax.adaptation.parameters import (
+    Names,
+    as_frozen,
+    check_free,
+    free_parameters,
+    with_parameters,
+)
+from ais_jax.kernels.linalg import matmul
+from ais_jax.proposals.elliptical import Elliptical
+
+_MEMORY = 8
+_SUFFICIENT_DECREASE = 1e-4
+_BACKTRACK = 0.3
+
+
+class _Search(NamedTuple):
+    point: Array
+    value: Array
+    step: Array
+    promised: Array
+    memory: Any
+
+
+def descend(risk: Callable[[Array], Array], start: Array, max_steps: int) -> tuple[Array, Array]:
+    """A point of lower risk, and the risk at the start, by L-BFGS (Liu and Nocedal, 1989).
+
+    Backtracking shares the one loop, so the risk is compiled once. Each step evaluates it once.
+    """
+    import optax
+
+    lbfgs = optax.scale_by_lbfgs(_MEMORY)
+    blank, zero = lbfgs.init(start), jnp.zeros((), start.dtype)
+    tolerance = float(np.finfo(start.dtype).eps) ** 0.75
+
+    def advance(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
+        search, first, count = carry
+        point = search.point - search.step
+        value, slope = jax.value_and_grad(lambda x: risk(x).astype(x.dtype))(point)
+        step, memory = lbfgs.update(slope, search.memory, point)
+        # Where the risk curves downwards the memory misleads, and is dropped.
+        steepest = slope / jnp.maximum(jnp.linalg.norm(slope), 1)
+        step, memory = select(matmul(slope, step) > 0, (step, memory), (steepest, blank))
+        is_usable = all_finite((value, slope))
+        is_lower = value <= search.value - _SUFFICIENT_DECREASE * search.promised
+        search = select(
+            is_usable & is_lower,
+            _Search(point, value, step, matmul(slope, step), memory),
+            search._replace(step=_BACKTRACK * search.step, promised=_BACKTRACK * search.promised),
+        )
+        return search, jnp.where(count == 0, jnp.where(is_usable, value, jnp.nan), first), count + 1
+
+    def goes_on(carry: tuple[_Search, Array, Array]) -> Array:
+        search, first, count = carry
+        return (count == 0) | ((count <= max_steps) & (search.promised > tolerance * abs(first)))
+
+    search = _Search(start, zero + jnp.inf, jnp.zeros_like(start), zero, blank)
+    search, first, _ = lax.while_loop(goes_on, advance, (search, zero, jnp.int32(0)))
+    return search.point, first
+
+
+class Minimizing(Adaptation):
+    """A rule that minimises :meth:`risk` over the free parameters, from their current values.
+
+    The new proposal is a constant to differentiation.
+    """
+
+    frozen: Names = static()
+    max_steps: int = static()
+
+    def __init__(self, *, frozen: Any = (), guard: bool = True, max_steps: int = 30) -> None:
+        self.frozen, self.guard = as_frozen(frozen), bool(guard)
+        self.max_steps = as_count(max_steps, "max_steps")
+
+    def risk(self, current: Any, lesson: Lesson) -> Callable[[Any], Array]:
+        """The risk, as a function of a candidate proposal."""
+        raise NotImplementedError
+
+    def check(self, proposal: Any) -> None:
+        check_free(proposal, self.frozen, type(self).__name__)
+
+    def search(self, proposal: Any) -> Any:
+        widens = self.guard and isinstance(proposal, Elliptical) and "scale" not in self.frozen
+        return proposal.replace(root=2 * proposal.root) if widens else proposal
+
+    def update(self, state: Any, proposal: Any, lesson: Lesson) -> tuple[Any, Any]:
+        proposal, lesson = lax.stop_gradient((proposal, lesson))
+        free = free_parameters(proposal, self.frozen)
+        start, unravel = ravel_pytree(free)
+        units = ravel_pytree(_units(proposal, free))[0]
+        risk = self.risk(proposal, lesson)
+
+        def moved(change: Array) -> Any:
+            return with_parameters(proposal, unravel(start + units * change))
+
+        change, before = descend(lambda x: risk(moved(x)), jnp.zeros_like(start), self.max_steps)
+        if self.guard:
+            # Few effective draws cannot be trusted with many parameters.
+            change *= (lesson.ess / (lesson.ess + start.size)).astype(change.dtype)
+            change = jnp.where(risk(moved(change)) <= before, change, 0)
+        # NaN has the engine count a risk that could not be evaluated as a rejected update.
+        return state, moved(jnp.where(jnp.isnan(before), jnp.nan, change))
+
+
+def _units(proposal: Any, free: Any) -> Any:
+    """The natural size of a change in each parameter: a location moves in widths."""
+    units = jax.tree.map(jnp.ones_like, free)
+    if isinstance(proposal, Elliptical) and units.get("loc") is not None:
+        root = proposal.root
+        units["loc"] *= jnp.linalg.norm(root, axis=1) if root.ndim == 2 else root
+    return units

@@ -1,0 +1,238 @@
+"""Fitting a proposal to a target with an optax optimiser."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ais_jax._inputs import as_count, as_key, float_dtype
+from ais_jax._pytree import Pytree, all_finite, is_traced, select
+from ais_jax.adaptation.objectives import (
+    Levels,
+    Objective,
+    Pull,
+    as_objective,
+    as_optimizer,
+    pull_of,
+    take_step,
+)
+from ais_jax.adaptation.parameters import (
+    Names,
+    as_frozen,
+    check_free,
+    free_parameters,
+    with_parameters,
+)
+from ais_jax.engine.compiling import make_room_to_compile
+from ais_jax.engine.faults import screen
+from ais_jax.engine.target import Programs, Values, as_target, has_black_box, trace_target
+from ais_jax.estimation.ledger import log_size
+from ais_jax.kernels.bits import fold_in
+from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.weights import ess, log_sum, log_weights
+from ais_jax.proposals import base
+from ais_jax.proposals.bounded import Beta, TruncatedExponential, Uniform
+from ais_jax.proposals.elliptical import Elliptical
+from ais_jax.proposals.noise import Noise
+from ais_jax.proposals.positive import Exponential, Gamma
+from ais_jax.proposals.product import Product
+from ais_jax.proposals.transformed import Transformed
+
+_SMOOTH_FAMILIES = (Elliptical, Exponential, Gamma, Beta, TruncatedExponential, Uniform)
+
+
+class TuningHistory(Pytree):
+    """Each attribute has one entry for each step, from that step's batch alone.
+
+    Attributes:
+        loss: The estimate of the objective.
+        ess: The effective sample size.
+        log_z: The log of the mean weight.
+        skipped: Whether the step was left out, because it was not finite or met no mass.
+        num_unusable: The draws at which the target was NaN or +∞. They got zero weight.
+    """
+
+    loss: Array
+    ess: Array
+    log_z: Array
+    skipped: Array
+    num_unusable: Array
+
+
+class Tuned(Pytree):
+    """What :func:`tune` returns."""
+
+    _proposal: Any
+    history: TuningHistory
+
+    @property
+    def proposal(self) -> Any:
+        """The proposal after the last step."""
+        is_foreign = isinstance(self._proposal, base.Foreign)
+        return self._proposal.parts.join() if is_foreign else self._proposal
+
+    @property
+    def num_skipped(self) -> Array:
+        """The number of steps that were left out."""
+        return self.history.skipped.sum(axis=-1)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What went wrong, if anything, and what to try."""
+        skipped, found = np.asarray(self.history.skipped), []
+        if skipped.any():
+            found.append(
+                f"{skipped.sum()} of {skipped.size} steps were skipped, because no draw had weight "
+                "or the step was not finite. Try a wider proposal, a smaller learning rate, or "
+                "pathwise=False if the target's gradient can be NaN."
+            )
+        if unusable := np.asarray(self.history.num_unusable).sum():
+            found.append(f"The target was NaN or +inf at {unusable} draws, which got zero weight.")
+        return found
+
+    def __repr__(self) -> str:
+        notes = [] if is_traced(self) else self.warnings
+        return "\n".join([f"Tuned(proposal={self.proposal!r})", *notes])
+
+
+def tune(
+    key: Array,
+    target: Any,
+    proposal: Any,
+    optimizer: Any,
+    objective: Objective = "forward_kl",
+    num_steps: int = 500,
+    batch_size: int = 256,
+    *,
+    frozen: Any = (),
+    pathwise: bool = True,
+) -> Tuned:
+    """Fit a proposal by stochastic gradient steps, in one compiled scan.
+
+    Args:
+        key: A JAX random key.
+        target: A ``Target``, or a log-density. The aim p is its density, which need not be
+            normalised, or the size of its integrand if it has no density.
+        proposal: Where to start. The optimiser moves ``proposal.unconstrained()``.
+        optimizer: Such as ``optax.adam(0.05)``. A new optimiser object recompiles.
+        objective: ``"forward_kl"``, KL(p‖q); ``"reverse_kl"``, KL(q‖p); ``"variance"``, that of
+            the weights; or a smooth function ``h`` of one normalised log-weight, to minimise
+            ``E_q[h(log w)]``.
+        num_steps: The number of steps.
+        batch_size: The number of draws in each.
+        frozen: Names in ``proposal.unconstrained()`` that stay fixed, such as ``"scale"``.
+        pathwise: Whether to use reparameterised gradients where the proposal allows, until a draw
+            falls outside the support. Pass false for a target that jumps or has no gradient.
+    """
+    key, target, proposal = as_key(key), as_target(target), base.as_proposal(proposal)
+    if has_black_box(target):
+        raise TypeError(
+            "tune compiles the target, so it cannot take a BlackBox. "
+            "Use run with ais_jax.adaptation.GradientStep."
+        )
+    plan = _Plan(
+        as_optimizer(optimizer),
+        as_objective(objective),
+        as_count(num_steps, "num_steps"),
+        as_count(batch_size, "batch_size"),
+        as_frozen(frozen),
+        bool(pathwise) and _is_reparameterized(proposal),
+    )
+    check_free(proposal, plan.frozen, "tune")
+    make_room_to_compile()
+    tuned: Tuned = _tune(key, trace_target(target, proposal), proposal, plan)
+    return tuned
+
+
+def _is_reparameterized(proposal: Any) -> bool:
+    """Whether the draws, and the density at them, are smooth in the parameters."""
+    if isinstance(proposal, Product):
+        return all(map(_is_reparameterized, proposal.marginals))
+    if isinstance(proposal, Transformed):
+        return _is_reparameterized(proposal.base)
+    return bool(getattr(proposal, "reparameterized", isinstance(proposal, _SMOOTH_FAMILIES)))
+
+
+class _Plan(NamedTuple):
+    optimizer: Any
+    objective: Objective
+    num_steps: int
+    batch_size: int
+    frozen: Names
+    pathwise: bool
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _tune(key: Array, programs: Programs, proposal: Any, plan: _Plan) -> Tuned:
+    dtype, live = float_dtype(proposal), jnp.ones(plan.batch_size, bool)
+    build = functools.partial(with_parameters, proposal)
+
+    def step(carry: Any, number: Array) -> tuple[Any, TuningHistory]:
+        (moving, free, levels), met_edge = carry
+
+        def draw(free: Any) -> tuple[Array, Array]:
+            return base.draw(build(free), Noise(fold_in(key, number), plan.batch_size, dtype))
+
+        if plan.pathwise:
+            points, to_parameters, log_q = jax.vjp(draw, free, has_aux=True)
+            slopes, log_aim = jax.grad(lambda x: _summed(_log_aim(programs, x)), has_aux=True)(
+                points
+            )
+        else:
+            points, log_q = draw(free)
+            log_aim = _log_aim(programs, points)
+        log_q = log_q.astype(dtype)
+        values, flags = screen(Values(log_aim, None), log_q, live)
+        raw = log_weights(values.log_density, log_q)
+        # A pathwise gradient misses the mass that crosses the edge of the support.
+        met_edge |= (raw == -jnp.inf).any()
+        levels = levels.including(raw, live)
+        pull = pull_of(plan.objective, raw, live, levels)
+        gradient, through_points = _density_gradients(
+            build, free, points, pull, ~met_edge if plan.pathwise else False
+        )
+        if plan.pathwise:
+            (along_path,) = to_parameters(
+                through_points - (slopes * pull.path).astype(points.dtype)
+            )
+            gradient = select(met_edge, gradient, along_path)
+        moving, free = take_step(plan.optimizer, moving, free, gradient, pull.loss)
+        accepted = all_finite((gradient, free, build(free), levels))
+        log_z = log_sum(raw) - jnp.log(jnp.asarray(plan.batch_size, dtype))
+        history = TuningHistory(pull.loss, ess(raw), log_z, ~accepted, flags[:2].sum())
+        return (select(accepted, (moving, free, levels), carry[0]), met_edge), history
+
+    free = free_parameters(proposal, plan.frozen)
+    start = (plan.optimizer.init(free), free, Levels.start(dtype)), jnp.asarray(False)
+    ((_, free, _), _), history = lax.scan(step, start, jnp.arange(plan.num_steps, dtype=jnp.int32))
+    return Tuned(build(free), history)
+
+
+def _log_aim(programs: Programs, points: Array) -> Array:
+    if programs.log_density is not None:
+        return programs(points).log_density
+    integrand = programs(points).integrand
+    assert integrand is not None
+    return log_size(integrand)
+
+
+def _summed(values: Array) -> tuple[Array, Array]:
+    return values.sum(), values
+
+
+def _density_gradients(
+    build: Any, free: Any, points: Array, pull: Pull, is_pathwise: Any
+) -> tuple[Any, Any]:
+    """One backward pass through log q serves either form: in the parameters, or in the points."""
+    factors = select(is_pathwise, pull.path, -pull.score)
+
+    def weighted(free: Any, points: Array) -> Array:
+        return matmul(base.log_prob_columns(build(free), points), factors)
+
+    if is_pathwise is False:
+        return jax.grad(weighted)(free, points), None
+    gradients: tuple[Any, Any] = jax.grad(weighted, (0, 1))(free, points)
+    return gradients
