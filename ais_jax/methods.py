@@ -1,22 +1,33 @@
-"""The published methods. Each is only a choice of pieces."""
+"""The published methods. Each is only a choice of pieces.
+
+The default adaptation suits the proposal: ``MomentMatching`` for a Gaussian or a Student,
+``MixtureEM`` for a mixture, and ``KullbackLeibler`` for any other.
+"""
 
 from typing import Any
 
 from jax import Array
 
 from ais_jax._inputs import as_count
-from ais_jax.adaptation import Adaptation, MixtureEM, MomentMatching, PopulationMeans
+from ais_jax.adaptation import (
+    Adaptation,
+    KullbackLeibler,
+    MixtureEM,
+    MomentMatching,
+    PopulationMeans,
+)
 from ais_jax.engine.driver import run
 from ais_jax.engine.method import Method
 from ais_jax.engine.result import Result
 from ais_jax.estimation.weightings import (
     DeterministicMixture,
-    EffectiveSampleSize,
+    DiscardEarly,
     LastStage,
     Pooled,
     WeightedAIS,
     Weighting,
 )
+from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.mixture import Mixture
 
 
@@ -64,7 +75,7 @@ def mamis(
     *,
     aim: str | None = None,
 ) -> Method:
-    """Modified AMIS (Marin, Pudlo and Sedki, 2019): adapt on the last stage, reweight at the end."""
+    """Modified AMIS (Marin, Pudlo and Sedki, 2019): adapt on the last stage, then reweight."""
     weighting = weighting or DeterministicMixture()
     return Method(proposal, _rule(adaptation, proposal), weighting, LastStage(), aim=aim)
 
@@ -78,9 +89,10 @@ def mpmc(
 ) -> Method:
     """Mixture population Monte Carlo (Cappé, Douc, Guillin, Marin and Robert, 2008).
 
-    Each stage teaches the next mixture by one step of EM.
+    Each stage teaches the next mixture by one step of EM. By default the estimates pool the second
+    half of the stages: weighting a stage by its own draws discounts those that reach a tail.
     """
-    weighting = weighting or EffectiveSampleSize()
+    weighting = weighting or DiscardEarly()
     return Method(proposal, _rule(adaptation, proposal), weighting, LastStage(), aim=aim)
 
 
@@ -111,4 +123,6 @@ def importance_sample(
 def _rule(adaptation: Adaptation | None, proposal: Any) -> Adaptation:
     if adaptation is not None:
         return adaptation
-    return MixtureEM() if isinstance(proposal, Mixture) else MomentMatching()
+    if isinstance(proposal, Mixture):
+        return MixtureEM()
+    return MomentMatching() if isinstance(proposal, Elliptical) else KullbackLeibler()

@@ -1,6 +1,7 @@
 """Mixture PMC: `python -m benchmarks.mixtures accuracy`, or `speed` beside pypmc."""
 
 import argparse
+import functools
 
 import jax
 import numpy as np
@@ -12,9 +13,15 @@ from benchmarks.common import header, row, seconds
 COMPONENTS = 10
 PROBLEMS = {"two modes, d=5": problems.two_modes(5), "banana, d=10": problems.banana(10)}
 FAMILIES = {"Gaussian": aj.Gaussian, "Student(5)": lambda loc, shape: aj.StudentT(loc, shape, 5)}
-SCHEDULES = {"20 × 5000": [5000] * 20, "100 × 1000": [1000] * 100}
-# The standard deviation of the centres, and the scale of each component.
-STARTS = [(1.0, 3.0), (3.0, 2.0), (5.0, 5.0)]
+# The target, the family, stages, their size, the scatter of the centres and each component's scale.
+SETTINGS = [
+    ("two modes, d=5", "Gaussian", 20, 5000, 1.0, 3.0),
+    ("two modes, d=5", "Gaussian", 20, 5000, 5.0, 5.0),
+    ("two modes, d=5", "Student(5)", 100, 1000, 3.0, 2.0),
+    ("banana, d=10", "Gaussian", 20, 5000, 5.0, 5.0),
+    ("banana, d=10", "Student(5)", 20, 5000, 1.0, 3.0),
+    ("banana, d=10", "Student(5)", 100, 1000, 3.0, 2.0),
+]
 
 
 def broad_mixture(seed, dim, family="Gaussian", scatter=3.0, scale=3.0, count=COMPONENTS):
@@ -61,22 +68,18 @@ def accuracy(runs):
         "target", "components", "stages", "scatter, scale", "all modes", "RMSE of log Z",
         "covers log Z", "covers means", "reliable",
     )  # fmt: skip
-    for name, problem in PROBLEMS.items():
-        for family in FAMILIES:
-            for stages, (scatter, scale) in zip(
-                ["20 × 5000", "100 × 1000", "20 × 5000"], STARTS, strict=True
-            ):
-
-                def start(seed, options=(len(problem.mean), family, scatter, scale)):
-                    return broad_mixture(seed, *options)
-
-                figures = study(problem, aj.mpmc, SCHEDULES[stages], start, runs)
-                kept = found_all(figures)
-                shares = (figures[k].mean() for k in ("covers_log_z", "covers_mean", "reliable"))
-                row(
-                    name, family, stages, f"{scatter:g}, {scale:g}", f"{kept.mean():.0%}",
-                    f"{rmse(figures['log_z'][kept]):.4f}", *(f"{share:.0%}" for share in shares),
-                )  # fmt: skip
+    for name, family, stages, size, scatter, scale in SETTINGS:
+        problem = PROBLEMS[name]
+        start = functools.partial(
+            broad_mixture, dim=len(problem.mean), family=family, scatter=scatter, scale=scale
+        )
+        figures = study(problem, aj.mpmc, [size] * stages, start, runs)
+        kept = found_all(figures)
+        shares = (figures[k].mean() for k in ("covers_log_z", "covers_mean", "reliable"))
+        row(
+            name, family, f"{stages} × {size}", f"{scatter:g}, {scale:g}", f"{kept.mean():.0%}",
+            f"{rmse(figures['log_z'][kept]):.4f}", *(f"{share:.0%}" for share in shares),
+        )  # fmt: skip
 
 
 def pypmc_run(mixture, schedule):

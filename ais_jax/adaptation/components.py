@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ais_jax._pytree import all_finite, select
@@ -37,14 +39,24 @@ class Evidence(NamedTuple):
 
 
 def gather(
-    component: Elliptical, standard: Array, weights: Array, mass: Array, tempered: Array
+    component: Elliptical, standard: Array, weights: Array, mass: Array, tempered: Array | None
 ) -> Evidence:
-    """The evidence of whitened columns, under weights that sum to one."""
+    """The evidence of whitened columns, under weights that sum to one.
+
+    ``tempered`` is ``None`` without the guard.
+    """
     stiffened = weights * component.precision_factor(linalg.squared_norms(standard))
-    precision = stiffened.sum()
-    moments = column_moments(standard, stiffened * divide(1, precision), component.root.ndim)
-    concentration = jnp.sum(weights * weights)
-    return Evidence(mass, moments, precision, concentration, tempered.astype(weights.dtype))
+    precision, form = stiffened.sum(), component.root.ndim
+    stiffened *= divide(1, precision)
+    if tempered is not None and form == 2:
+        # This saves a pass over the draws. The guard adds the mean back, so nothing cancels.
+        mean = linalg.matmul(standard, stiffened)
+        about_old = linalg.matmul(standard * stiffened, standard.T)
+        moments = Moments(mean, about_old - square_like(mean, form))
+    else:
+        moments = column_moments(standard, stiffened, form)
+    share = jnp.asarray(0 if tempered is None else tempered, weights.dtype)
+    return Evidence(mass, moments, precision, jnp.sum(weights * weights), share)
 
 
 def guarded_weights(log_shares: Array, log_weights: Array, dim: int) -> tuple[Array, Array]:
@@ -113,3 +125,17 @@ def refit(component: Elliptical, evidence: Evidence, guard: bool) -> tuple[Ellip
     moved = component.replace(loc=component.place(mean[:, None])[:, 0], root=root)
     made = (size > 0) & all_finite(moved) & (linalg.root_diagonal(root, dim) > 0).all()
     return select(made, moved, component), made
+
+
+def find_twins(group: Elliptical) -> Array:
+    """Which stacked components repeat an earlier one. EM alone would keep them equal for ever."""
+    diagonals = jax.vmap(lambda root: linalg.root_diagonal(root, group.dim))(group.root)
+    rows = jnp.concatenate([group.loc, diagonals], axis=1)
+    return jnp.tril((rows[:, None] == rows).all(axis=2), -1).any(axis=1)
+
+
+def nudge(group: Elliptical, chosen: Array) -> Elliptical:
+    """Move the chosen components by about one of their own scales, each in its own direction."""
+    steps = np.random.default_rng(0).normal(size=(*group.loc.shape, 1)) / np.sqrt(group.dim)
+    moved = jax.vmap(Elliptical.place)(group, steps.astype(group.loc.dtype))[..., 0]
+    return group.replace(loc=jnp.where(chosen[:, None], moved, group.loc))

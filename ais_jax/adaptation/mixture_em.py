@@ -1,10 +1,12 @@
 """The EM step of mixture population Monte Carlo."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ais_jax._pytree import select
@@ -44,7 +46,7 @@ class MixtureEM(MixtureRule):
             gets weight zero for good. If true, each component tempers its own weights, takes its
             spread about its old mean, and moves as far as its own effective sample size allows.
             None dies: one that is still tempering keeps about an equal share, so that it travels
-            on to a mode, and the others keep about a fifth of that.
+            on to a mode, and the others keep about a fifth of that. Equal components are parted.
     """
 
     def check(self, proposal: Any) -> None:
@@ -88,10 +90,9 @@ class MixtureEM(MixtureRule):
         def of_component(component: Elliptical, standard: Array, log_shares: Array) -> Evidence:
             own = jnp.exp(log_shares) * batch.weights
             mass = own.sum()
-            if self.guard:
-                weights, tempered = components.guarded_weights(log_shares, untempered, proposal.dim)
-            else:
-                weights, tempered = divide(own, mass), jnp.asarray(False)
+            if not self.guard:
+                return components.gather(component, standard, divide(own, mass), mass, None)
+            weights, tempered = components.guarded_weights(log_shares, untempered, proposal.dim)
             return components.gather(component, standard, weights, mass, tempered)
 
         return {
@@ -118,7 +119,7 @@ class MixtureEM(MixtureRule):
         return self._with_groups(proposal, wider)
 
     def update(self, state: Any, proposal: Mixture, lesson: Lesson) -> tuple[Any, Mixture]:
-        refit = jax.vmap(lambda q, evidence: components.refit(q, evidence, self.guard))
+        refit = jax.vmap(functools.partial(components.refit, guard=self.guard))
         groups = {}
         masses = floors = jnp.zeros_like(proposal.weights)
         for number, group, span in self._free_groups(proposal):
@@ -126,12 +127,14 @@ class MixtureEM(MixtureRule):
             groups[number], made = refit(group, evidence)
             masses = masses.at[span].set(jnp.where(made | self.guard, evidence.mass, 0))
             if self.guard:
+                twins = components.find_twins(group)
+                groups[number] = components.nudge(groups[number], twins)
                 # Degenerate weights say little about a mode's mass, and nearly always too little.
                 travelling = lesson.tempered | (evidence.tempered > 0.5)
                 floors = floors.at[span].set(jnp.where(travelling, 1, _FLOOR).astype(floors.dtype))
         if self.guard:
             # Should the fixed components explain every draw, the floors decide.
-            masses += jnp.sqrt(jnp.finfo(masses.dtype).tiny)
+            masses += float(np.finfo(masses.dtype).tiny) ** 0.5
         weights = self._share_out(proposal, masses, floors)
         return state, self._with_groups(proposal, groups).replace(weights=weights)
 

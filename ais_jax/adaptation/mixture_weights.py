@@ -31,7 +31,7 @@ def require_mixture(rule: Adaptation, proposal: Any) -> None:
 class MixtureRule(Adaptation):
     """A rule that may leave some components of a mixture, and their weights, as they are."""
 
-    fixed: tuple[int, ...] = static()
+    fixed: tuple[int, ...] = static(default=())
 
     def __init__(self, fixed: Iterable[int] = (), guard: bool = True) -> None:
         if not isinstance(fixed, Iterable):

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ais_jax._inputs import as_count
@@ -77,7 +78,7 @@ class PopulationMeans(Adaptation):
 
 def _nothing(like: Array) -> float:
     """The log of no weight. It is not −∞, because the engine accepts only finite states."""
-    return float(jnp.finfo(like.dtype).min) / 2
+    return float(np.finfo(like.dtype).min) / 2
 
 
 def _own_log_weights(mixture: Mixture, batch: Batch, stage: Array) -> Array:
