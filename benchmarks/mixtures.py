@@ -65,7 +65,7 @@ def rmse(errors):
 
 def accuracy(runs):
     header(
-        "target", "components", "stages", "scatter, scale", "all modes", "RMSE of log Z",
+        "target", "components", "stages", "scatter, scale", "means right", "RMSE of log Z",
         "covers log Z", "covers means", "reliable",
     )  # fmt: skip
     for name, family, stages, size, scatter, scale in SETTINGS:
@@ -78,7 +78,7 @@ def accuracy(runs):
         shares = (figures[k].mean() for k in ("covers_log_z", "covers_mean", "reliable"))
         row(
             name, family, f"{stages} × {size}", f"{scatter:g}, {scale:g}", f"{kept.mean():.0%}",
-            f"{rmse(figures['log_z'][kept]):.4f}", *(f"{share:.0%}" for share in shares),
+            f"{rmse(figures['log_z']):.4f}", *(f"{share:.0%}" for share in shares),
         )  # fmt: skip
 
 
