@@ -1,6 +1,6 @@
 """Adaptive importance sampling in JAX, with honest error bars."""
 
-from ais_jax import adaptation, engine, kernels, proposals
+from ais_jax import adaptation, engine, interop, kernels, proposals
 from ais_jax._pytree import Pytree, static
 from ais_jax.adaptation import Adaptation, MomentMatching
 from ais_jax.engine.black_box import BlackBox, BlackBoxError
@@ -45,6 +45,7 @@ __all__ = [
     "estimators",
     "growing_schedule",
     "importance_sample",
+    "interop",
     "kernels",
     "log_bayes_factor",
     "mamis",

@@ -1,5 +1,6 @@
 """The result of ``sample``."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,19 +11,23 @@ from jax import Array, lax
 
 from ais_jax._inputs import as_reals, require
 from ais_jax._layout import Layout
-from ais_jax.engine import report, steps
+from ais_jax._pytree import static
+from ais_jax.engine import report
 from ais_jax.engine.diagnosis import Diagnosis, coarse_coordinate, diagnose
-from ais_jax.engine.method import Method
-from ais_jax.engine.result import Result, finish, shaped
-from ais_jax.engine.target import Values, check_log_density
+from ais_jax.engine.result import Result, _diagnosis, shaped
+from ais_jax.engine.target import check_log_density
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.verdict import Finding
+from ais_jax.estimation.verdict import Finding, sentences
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import divide, finite_or_zero, normalize
+from ais_jax.solvers.replay import replay
 
 _TAIL_REMEDY = (
     "Reparameterise (a non-centred form straightens a funnel), raise the budget, or use NUTS."
 )
+
+# A value that is constant in exact arithmetic varies by up to this many roundings.
+_ROUNDINGS = 8
 
 
 class Posterior(Result):
@@ -34,6 +39,15 @@ class Posterior(Result):
 
     _findings: list[Finding]
     _nan_share: Array
+    # After ``transform``: the parameters that were sampled, of which ``_findings`` speak.
+    _sampled: Layout | None = static(default=None)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was seen and what to try. Over many runs each counts those affected."""
+        findings, count = self._once(_diagnosis).findings, len(self._findings)
+        sampled = (self._sampled or self._layout).names()
+        return sentences(findings[:count], sampled) + sentences(findings[count:], self.names)
 
     @property
     def std(self) -> Estimate:
@@ -84,16 +98,30 @@ class Posterior(Result):
 
         return self._each(of_run)
 
+    def transform(self, f: Callable[..., Any]) -> "Posterior":
+        """The posterior of ``f(x)``, from the same draws and with its own verdict.
+
+        ``f`` takes one point, and ``args`` if it has parameters for them. It returns an array or a
+        pytree of any size, which gives the new names. It need not be invertible, and ``log_z``
+        does not change.
+        """
+        if not callable(f):
+            raise TypeError(f"f must be a function; got {type(f).__name__}.")
+
+        def of_run(run: Posterior) -> Posterior:
+            changed: Posterior = _transform(run, *run._evaluate(f, "f"))
+            return changed
+
+        return self._each(of_run)
+
     def _diagnose(self) -> Diagnosis:
         shape, findings = diagnose(self._record, self._nan_share, _TAIL_REMEDY)
-        dtype = self._record.setup.dtype
-        mean, spread = self._record.weighted.points.mean, jnp.sqrt(_variances(self))
-        blurred = (jnp.finfo(dtype).eps * jnp.abs(mean) > 0.02 * spread) & (self.ess > 100)
-        return Diagnosis(shape, [*self._findings, coarse_coordinate(blurred, dtype), *findings])
+        own = [] if self._sampled is None else [_not_finite(self)]
+        return Diagnosis(shape, [*self._findings, *own, _precision(self), *findings])
 
 
 def log_bayes_factor(first: Result, second: Result) -> Estimate:
-    """``log(Z₁ / Z₂)`` from two independent results. Both log-densities must keep their constants."""
+    """``log(Z₁ / Z₂)`` from two independent results. The densities must keep their constants."""
     for name, result in (("first", first), ("second", second)):
         if not isinstance(result, Result):
             raise TypeError(f"{name} must be a Result; got {type(result).__name__}.")
@@ -114,10 +142,13 @@ def as_posterior(
 
     Sobol points can make the sampling error smaller than that rounding, most of all in float32.
     """
-    fields = {name: value for name, value in vars(result).items() if name != "_cache"}
-    posterior = Posterior(**fields | {"_layout": layout}, _findings=findings, _nan_share=nan_share)
+    fields: dict[str, Any] = {
+        name: value for name, value in vars(result).items() if name != "_cache"
+    }
+    fields["_layout"] = layout
+    posterior = Posterior(**fields, _findings=findings, _nan_share=nan_share)
     size = jnp.abs(finite_or_zero(result.log_z.value)) + layout.size
-    rounding = 2 * jnp.finfo(size.dtype).eps * size
+    rounding = 2 * np.finfo(size.dtype).eps * size
     spread = jnp.sqrt(lax.stop_gradient(_variances(posterior)))
     mean = result.mean.replace(stderr=jnp.hypot(result.mean.stderr, rounding * spread / 4))
     log_z = result.log_z.replace(stderr=jnp.hypot(result.log_z.stderr, rounding))
@@ -150,6 +181,8 @@ def _std(run: Posterior) -> Estimate:
     variance = run._record.ratio(entry.values)
     root = jnp.sqrt(variance.value)
     estimate = Estimate(unit * root, unit * variance.stderr / (2 * root), None, variance.df)
+    if run._sampled is not None:
+        estimate = _with_rounding(estimate, run._record.weighted.points.mean, _is_constant(run))
     return shaped(estimate, run._layout)
 
 
@@ -171,24 +204,75 @@ def _quantile(run: Posterior, levels: Array) -> Any:
     )
 
 
+def _precision(run: Posterior) -> Finding:
+    dtype = run._record.setup.dtype
+    mean, spread = run._record.weighted.points.mean, jnp.sqrt(_variances(run))
+    blurred = (np.finfo(dtype).eps * jnp.abs(mean) > 0.02 * spread) & (run.ess > 100)
+    # A function of the parameters may be constant by design, like a correlation's diagonal.
+    return coarse_coordinate(blurred & ~_is_constant(run) if run._sampled else blurred, dtype)
+
+
+def _is_constant(run: Posterior) -> Array:
+    """Whether a coordinate is the same at every weighted draw, up to rounding."""
+    assert run._record.past is not None
+    points, counts = run._record.past.points, normalize(run._record.past.log_weights) > 0
+    high = points.max(axis=1, where=counts, initial=-jnp.inf)
+    low = points.min(axis=1, where=counts, initial=jnp.inf)
+    rounding: Array = _ROUNDINGS * np.finfo(points.dtype).eps * jnp.abs(high)
+    return jnp.isfinite(rounding) & jnp.less_equal(high - low, rounding)
+
+
+def _with_rounding(estimate: Estimate, size: Array, is_constant: Array) -> Estimate:
+    """All the error of a constant coordinate is rounding."""
+    rounding = _ROUNDINGS * np.finfo(size.dtype).eps * jnp.abs(size)
+    return estimate.replace(
+        value=jnp.where(is_constant, jnp.nan_to_num(estimate.value), estimate.value),
+        stderr=jnp.where(is_constant, rounding, estimate.stderr),
+    )
+
+
+def _not_finite(run: Posterior) -> Finding:
+    assert run._record.past is not None
+    is_broken = ~jnp.isfinite(run._record.past.points).all(axis=1)
+    return Finding(
+        is_broken.any(),
+        "{coordinate} is NaN or infinite at draws that have weight, so its summaries are void. "
+        "Check the function that computes it.",
+        coordinate=is_broken.argmax(),
+    )
+
+
+def _like(run: Posterior, result: Result, layout: Layout, nan_share: Array) -> Posterior:
+    """A replayed result, which inherits what was found while sampling."""
+    posterior = as_posterior(result, layout, run._findings, nan_share)
+    if run._sampled is None:
+        return posterior
+    flat = posterior.mean.replace(
+        value=result.mean.value, stderr=layout.flatten(posterior.mean.stderr)
+    )
+    mean = _with_rounding(flat, flat.value, _is_constant(posterior))
+    return posterior.replace(mean=shaped(mean, layout), _sampled=run._sampled)
+
+
 @jax.jit
 def _reweight(run: Posterior, log_ratios: Array) -> Posterior:
-    """Tell the engine the stored draws again, with their new weights."""
-    past, setup = run._record.past, run._record.setup
+    past = run._record.past
     assert past is not None
-    width = setup.plan.width
     changed = jnp.where(past.log_weights > -jnp.inf, past.log_weights + log_ratios, -jnp.inf)
-
-    def replay(state: steps.State, _: None) -> tuple[steps.State, None]:
-        part = past.replace(log_weights=changed).read(state.batch * width, width)
-        question = steps.Question(part.points, jnp.zeros(width, setup.dtype), jnp.int32(width))
-        return steps.record(state, question, Values(part.log_weights, None)), None
-
-    state = steps.start(jax.random.key(0), Method(run._proposal), setup)
-    state, _ = lax.scan(
-        replay, state.replace(faults=run._record.faults), length=setup.plan.num_batches
-    )
-    is_nan = jnp.isnan(changed).astype(setup.dtype)
+    is_nan = jnp.isnan(changed).astype(changed.dtype)
     nan_share = run._nan_share + matmul(normalize(past.log_weights), is_nan)
-    result = finish(state, run._args).replace(num_evaluations=run.num_evaluations)
-    return as_posterior(result, run._layout, run._findings, nan_share)
+    return _like(run, replay(run, past.points, changed), run._layout, nan_share)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _transform(run: Posterior, values: Array, layout: Layout) -> Posterior:
+    past = run._record.past
+    assert past is not None
+    if run._sampled is None:
+        run = run.replace(_sampled=run._layout, _findings=[*run._findings, _precision(run)])
+    values = values.astype(past.points.dtype)
+    # An overflow at a draw without weight must not spread NaN through the sums.
+    is_void = ~jnp.isfinite(values) & ~(normalize(past.log_weights) > 0)
+    log_weights = jnp.where(is_void.any(axis=0), -jnp.inf, past.log_weights)
+    result = replay(run, jnp.where(is_void, 0, values), log_weights)
+    return _like(run, result, layout, run._nan_share).replace(log_z=run.log_z)

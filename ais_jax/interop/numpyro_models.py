@@ -1,0 +1,138 @@
+"""NumPyro models as targets of ``sample``."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ais_jax._inputs import as_reals
+from ais_jax._pytree import Partition, is_traced
+from ais_jax.engine.program import as_data
+from ais_jax.interop.extras import import_optional
+from ais_jax.solvers.posterior import Posterior
+from ais_jax.solvers.sampling import sample
+
+# Calls one of NumPyro's ``function(model, args, kwargs, ...)`` with the model and its data.
+_Caller = Callable[..., Any]
+
+
+def sample_numpyro(
+    key: Array,
+    model: Callable[..., Any],
+    /,
+    *model_args: Any,
+    budget: int = 100_000,
+    starts: Sequence[Mapping[str, Any]] = (),
+    stderr: float | None = None,
+    ess: float | None = None,
+    on_nan: str = "warn",
+    **model_kwargs: Any,
+) -> Posterior:
+    """The posterior and the evidence of a NumPyro model, by :func:`ais_jax.sample`.
+
+    It samples in NumPyro's unconstrained space, from its origin. The result is a dict of the
+    latent and the deterministic sites, in their own supports. Only ``proposal``, and a point that
+    a warning quotes, stay in the unconstrained space.
+
+    Args:
+        key: A JAX random key.
+        model: A NumPyro model whose latent sites are continuous.
+        model_args: Passed to the model, as are ``model_kwargs``. Bind an argument that has the
+            name of an option below with ``functools.partial``.
+        budget: As for ``sample``, and so are ``stderr``, ``ess`` and ``on_nan``.
+        starts: Further starting points, each a dict with a value for every latent site.
+    """
+    util = import_optional("numpyro.infer.util", "numpyro")
+    if not callable(model):
+        raise TypeError(f"model must be a NumPyro model; got {type(model).__name__}.")
+    call, data, sites = _bind(model, (model_args, model_kwargs))
+    if not sites:
+        raise ValueError("model has no latent site: every numpyro.sample in it is observed.")
+
+    def log_density(free: dict[str, Array], data: Partition) -> Any:
+        return -call(util.potential_energy, data, free)
+
+    def constrain(free: dict[str, Array], data: Partition) -> Any:
+        return call(util.constrain_fn, data, free, return_deterministic=True)
+
+    init = {name: np.zeros(free.shape) for name, (_, free) in sites.items()}
+    if isinstance(starts, Mapping) or not all(isinstance(start, Mapping) for start in starts):
+        raise TypeError("starts must be a list of dicts, each with a value for every latent site.")
+    unconstrain = functools.partial(call, util.unconstrain_fn, data)
+    others = [_unconstrained(start, sites, unconstrain) for start in starts]
+    posterior = sample(
+        key,
+        log_density,
+        init,
+        budget,
+        args=(data,),
+        starts=others,
+        stderr=stderr,
+        ess=ess,
+        on_nan=on_nan,
+    )
+    # A function that is given to ``expect`` later may take the model's own arguments.
+    return posterior.transform(constrain).replace(_args=as_data(model_args, integers=False))
+
+
+def _bind(model: Callable[..., Any], given: Any) -> tuple[_Caller, Partition, dict[str, Any]]:
+    """Trace as much of the data as the model allows, so that new values compile nothing."""
+
+    def traced(function: Callable[..., Any], data: Partition, *more: Any, **options: Any) -> Any:
+        return function(model, *data.join(), *more, **options)
+
+    def fixed(function: Callable[..., Any], _: Partition, *more: Any, **options: Any) -> Any:
+        return function(model, *given, *more, **options)
+
+    # An integer may be a size, and NumPy may be applied to an array. An error that has another
+    # cause comes again from the last attempt.
+    for integers in (True, False):
+        with contextlib.suppress(Exception):
+            data = as_data(given, integers=integers)
+            return traced, data, jax.eval_shape(functools.partial(traced, _latent_sites), data)
+    data = Partition(())
+    return fixed, data, jax.eval_shape(functools.partial(fixed, _latent_sites), data)
+
+
+def _latent_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, Any]:
+    """A value of each latent site, in its support and in the unconstrained space."""
+    from numpyro import handlers
+    from numpyro.distributions import biject_to
+    from numpyro.infer import init_to_feasible
+
+    started = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_feasible)
+    sites = {}
+    for name, site in handlers.trace(started).get_trace(*args, **kwargs).items():
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(
+                f"The plate {name!r} of model takes a subsample, but importance weights need the "
+                "exact density. Remove its subsample_size."
+            )
+        if site["type"] != "sample" or site["is_observed"]:
+            continue
+        if site["fn"].support.is_discrete:
+            raise ValueError(
+                f"The latent site {name!r} of model is discrete. If it is data, pass it as obs. "
+                "Otherwise sum it out, as numpyro.distributions.MixtureSameFamily does."
+            )
+        sites[name] = site["value"], biject_to(site["fn"].support).inv(site["value"])
+    return sites
+
+
+def _unconstrained(
+    start: Mapping[str, Any], sites: dict[str, Any], unconstrain: Callable[[Any], Any]
+) -> dict[str, Array]:
+    values = {}
+    for name, (like, _) in sites.items():
+        if name not in start or np.shape(start[name]) != like.shape:
+            raise ValueError(f"Each of starts needs a value of shape {like.shape} for {name!r}.")
+        values[name] = as_reals(start[name], "starts")
+    free = unconstrain(values)
+    for name in sites:
+        if not is_traced(free) and not np.isfinite(free[name]).all():
+            raise ValueError(f"starts has {name} = {start[name]}, which is not inside its support.")
+    return {name: free[name] for name in sites}

@@ -1,0 +1,128 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import ais_jax as aj
+from ais_jax.interop import sample_numpyro
+from tests.checks import assert_mean, assert_right, count_compilations, warning_about
+
+numpyro = pytest.importorskip("numpyro")
+dist = numpyro.distributions
+KEY = jax.random.key(0)
+COUNTS = np.array([7, 2, 1])
+
+
+def dice(counts, concentration=1.0, faces=3):
+    p = numpyro.sample("p", dist.Dirichlet(concentration * jnp.ones(faces)))
+    numpyro.deterministic("either", p[0] + p[1])
+    numpyro.deterministic("total", p.sum())
+    numpyro.sample("counts", dist.Multinomial(10, p), obs=counts)
+
+
+def site(estimate, name):
+    return estimate.replace(value=estimate.value[name], stderr=estimate.stderr[name])
+
+
+def assert_is_dirichlet(result, counts, concentration):
+    law = stats.dirichlet(counts + concentration)
+    evidence = stats.dirichlet_multinomial.logpmf(counts, np.full(3, concentration), 10)
+    assert result.reliable, result.warnings
+    assert_right(site(result.mean, "p"), law.mean(), useful=1e-3)
+    assert_right(site(result.std, "p"), np.sqrt(law.var()), useful=1e-3)
+    assert_right(result.log_z, evidence, useful=1e-3)
+
+
+def test_a_simplex_and_deterministic_sites_come_out_by_name():
+    result = sample_numpyro(KEY, dice, COUNTS, concentration=2.0, faces=3)
+    assert_is_dirichlet(result, COUNTS, 2.0)
+    assert result.names == ["either", "p[0]", "p[1]", "p[2]", "total"]
+    assert "p[2]" in result.summary()
+    np.testing.assert_allclose(np.sum(np.asarray(result.draws["p"]), axis=1), 1)
+    assert_right(site(result.mean, "total"), 1, useful=1e-12)
+    assert_right(site(result.std, "total"), 0, useful=1e-12)
+
+    either, levels = stats.beta(13, 3), np.array([0.05, 0.5, 0.95])
+    error = np.sqrt(levels * (1 - levels) / result.ess)
+    assert np.all(np.abs(either.cdf(result.quantile(levels)["either"]) - levels) < 4.5 * error)
+    assert_mean(result.resample(KEY, 2000)["either"], either.mean())
+    logs = special.digamma(COUNTS + 2) - special.digamma(16)
+    found = result.expect(lambda x, counts: counts @ jnp.log(x["p"]))
+    assert_right(found, COUNTS @ logs, useful=0.01)
+
+
+def test_new_data_compile_nothing():
+    sample_numpyro(KEY, dice, COUNTS, concentration=2.0, faces=3)
+    counts = np.array([1, 4, 5])
+    with count_compilations() as compiled:
+        result = sample_numpyro(KEY, dice, counts, concentration=3.5, faces=3)
+    assert not compiled
+    assert_is_dirichlet(result, counts, 3.5)
+
+
+@pytest.mark.slow
+def test_the_options_of_sample_are_passed_on():
+    with pytest.raises(ValueError, match="budget"):
+        sample_numpyro(KEY, dice, COUNTS, budget=0)
+    result = sample_numpyro(KEY, dice, COUNTS, ess=1e9, starts=[{"p": [0.2, 0.3, 0.5]}])
+    warning_about(result, "budget ran out")
+    assert_right(site(result.mean, "p"), (COUNTS + 1) / 13, useful=1e-3)
+
+
+@pytest.mark.slow
+def test_a_correlation_a_dependent_support_and_numpy_on_the_data():
+    def model(groups):
+        size = len(np.unique(groups))
+        root = numpyro.sample("root", dist.LKJCholesky(size, 3.0))
+        numpyro.sample("below", dist.Uniform(0, root[1, 1] ** 2))
+
+    result = sample_numpyro(KEY, model, np.array([4, 9, 9]))
+    assert result.reliable, result.warnings
+    # The correlation is 2 Beta(3, 3) − 1, whose variance is 1/7.
+    assert_right(site(result.mean, "below"), 3 / 7, useful=1e-3)
+    assert_right(result.log_z, 0, useful=1e-3)
+    assert result.mean.value["root"].shape == (2, 2)
+    assert np.isfinite(result.std.stderr["root"]).all()
+
+
+@pytest.mark.slow
+def test_an_improper_site_is_named():
+    def model():
+        numpyro.deterministic("a", jnp.tanh(numpyro.sample("b", dist.Normal())))
+        numpyro.sample("flat", dist.ImproperUniform(dist.constraints.real, (), ()))
+
+    result = sample_numpyro(KEY, model)
+    assert not result.reliable
+    warning_about(result, "does not fall off along flat")
+
+
+def test_bad_input_is_refused():
+    def subsampled():
+        with numpyro.plate("rows", 10, subsample_size=3):
+            numpyro.sample("x", dist.Normal())
+
+    with pytest.raises(ValueError, match=r"'counts' .* discrete"):
+        sample_numpyro(KEY, dice, None)
+    with pytest.raises(ValueError, match=r"'rows' .* subsample"):
+        sample_numpyro(KEY, subsampled)
+    with pytest.raises(ValueError, match="no latent site"):
+        sample_numpyro(KEY, lambda: numpyro.sample("y", dist.Normal(), obs=1.0))
+    with pytest.raises(TypeError, match="counts"):
+        sample_numpyro(KEY, dice)
+    with pytest.raises(ValueError, match=r"shape \(3,\) for 'p'"):
+        sample_numpyro(KEY, dice, COUNTS, starts=[{"p": 0.5}])
+    with pytest.raises(ValueError, match="support"):
+        sample_numpyro(KEY, lambda: numpyro.sample("s", dist.HalfNormal()), starts=[{"s": -1.0}])
+
+
+@pytest.mark.slow
+def test_a_transformed_posterior_has_its_own_verdict():
+    result = aj.interop.sample_numpyro(KEY, dice, COUNTS, concentration=2.0, faces=3)
+    broken = result.transform(lambda x: {"fine": x["p"], "log": jnp.log(x["either"] - 0.8)})
+    assert not broken.reliable
+    warning_about(broken, "log is NaN")
+    assert_right(site(broken.mean, "fine"), (COUNTS + 2) / 16, useful=1e-3)
+    # The prior's concentration goes from 2 to 3, and its constant from 5! to 8! / 2³.
+    tighter = result.reweight(lambda x: jnp.log(x["p"]).sum() + np.log(42))
+    assert_is_dirichlet(tighter, COUNTS, 3.0)
