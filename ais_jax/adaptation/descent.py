@@ -13,7 +13,6 @@ from ais_jax._inputs import as_count
 from ais_jax._pytree import all_finite, select, static
 from ais_jax.adaptation.base import Adaptation, Lesson
 from ais_jax.adaptation.parameters import (
-    Names,
     as_frozen,
     check_free,
     free_parameters,
@@ -78,8 +77,8 @@ class Minimizing(Adaptation):
     The new proposal is a constant to differentiation.
     """
 
-    frozen: Names = static()
-    max_steps: int = static()
+    frozen: Any = static(default=())
+    max_steps: int = static(default=30)
 
     def __init__(self, *, frozen: Any = (), guard: bool = True, max_steps: int = 30) -> None:
         self.frozen, self.guard = as_frozen(frozen), bool(guard)
