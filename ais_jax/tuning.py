@@ -32,7 +32,8 @@ from ais_jax.engine.target import Programs, Values, as_target, has_black_box, tr
 from ais_jax.estimation.ledger import log_size
 from ais_jax.kernels.bits import fold_in
 from ais_jax.kernels.linalg import matmul
-from ais_jax.kernels.weights import ess, log_sum, log_weights
+from ais_jax.kernels.tempering import temper
+from ais_jax.kernels.weights import ess, log_sum, log_weights, normalize
 from ais_jax.proposals import base
 from ais_jax.proposals.bounded import Beta, TruncatedExponential, Uniform
 from ais_jax.proposals.elliptical import Elliptical
@@ -42,6 +43,8 @@ from ais_jax.proposals.product import Product
 from ais_jax.proposals.transformed import Transformed
 
 _SMOOTH_FAMILIES = (Elliptical, Exponential, Gamma, Beta, TruncatedExponential, Uniform)
+# Weights are degenerate if it takes more draws than this to make one effective draw.
+_DRAWS_PER_EFFECTIVE = 10
 
 
 class TuningHistory(Pytree):
@@ -51,6 +54,7 @@ class TuningHistory(Pytree):
         loss: The estimate of the objective.
         ess: The effective sample size.
         log_z: The log of the mean weight.
+        tempered: Whether the step was part of the warm-up, on flattened weights.
         skipped: Whether the step was left out, because it was not finite or met no mass.
         num_unusable: The draws at which the target was NaN or +∞. They got zero weight.
     """
@@ -58,6 +62,7 @@ class TuningHistory(Pytree):
     loss: Array
     ess: Array
     log_z: Array
+    tempered: Array
     skipped: Array
     num_unusable: Array
 
@@ -88,6 +93,11 @@ class Tuned(Pytree):
                 f"{skipped.sum()} of {skipped.size} steps were skipped, because no draw had weight "
                 "or the step was not finite. Try a wider proposal, a smaller learning rate, or "
                 "pathwise=False if the target's gradient can be NaN."
+            )
+        if np.asarray(self.history.tempered)[..., -1].any():
+            found.append(
+                "The weights were degenerate at every step, so the objective was never reached. "
+                'Try more steps, a wider or richer proposal, or objective="reverse_kl" first.'
             )
         if unusable := np.asarray(self.history.num_unusable).sum():
             found.append(f"The target was NaN or +inf at {unusable} draws, which got zero weight.")
@@ -169,9 +179,10 @@ class _Plan(NamedTuple):
 def _tune(key: Array, programs: Programs, proposal: Any, plan: _Plan) -> Tuned:
     dtype, live = float_dtype(proposal), jnp.ones(plan.batch_size, bool)
     build = functools.partial(with_parameters, proposal)
+    warms_up = plan.objective != "reverse_kl" and plan.batch_size > _DRAWS_PER_EFFECTIVE
 
     def step(carry: Any, number: Array) -> tuple[Any, TuningHistory]:
-        (moving, free, levels), met_edge = carry
+        (moving, free, levels), met_edge, is_cold = carry
 
         def draw(free: Any) -> tuple[Array, Array]:
             return base.draw(build(free), Noise(fold_in(key, number), plan.batch_size, dtype))
@@ -189,8 +200,10 @@ def _tune(key: Array, programs: Programs, proposal: Any, plan: _Plan) -> Tuned:
         raw = log_weights(values.log_density, log_q)
         # A pathwise gradient misses the mass that crosses the edge of the support.
         met_edge |= (raw == -jnp.inf).any()
-        levels = levels.including(raw, live)
+        levels = select(is_cold, Levels.start(dtype), levels).including(raw, live)
         pull = pull_of(plan.objective, raw, live, levels)
+        if warms_up:
+            is_cold, pull = _warm_up(is_cold, raw, pull)
         gradient, through_points = _density_gradients(
             build, free, points, pull, ~met_edge if plan.pathwise else False
         )
@@ -202,13 +215,32 @@ def _tune(key: Array, programs: Programs, proposal: Any, plan: _Plan) -> Tuned:
         moving, free = take_step(plan.optimizer, moving, free, gradient, pull.loss)
         accepted = all_finite((gradient, free, build(free), levels))
         log_z = log_sum(raw) - jnp.log(jnp.asarray(plan.batch_size, dtype))
-        history = TuningHistory(pull.loss, ess(raw), log_z, ~accepted, flags[:2].sum())
-        return (select(accepted, (moving, free, levels), carry[0]), met_edge), history
+        history = TuningHistory(pull.loss, ess(raw), log_z, is_cold, ~accepted, flags[:2].sum())
+        return (select(accepted, (moving, free, levels), carry[0]), met_edge, is_cold), history
 
     free = free_parameters(proposal, plan.frozen)
-    start = (plan.optimizer.init(free), free, Levels.start(dtype)), jnp.asarray(False)
-    ((_, free, _), _), history = lax.scan(step, start, jnp.arange(plan.num_steps, dtype=jnp.int32))
+    start = (
+        (plan.optimizer.init(free), free, Levels.start(dtype)),
+        jnp.asarray(False),
+        jnp.asarray(warms_up),
+    )
+    ((_, free, _), _, _), history = lax.scan(
+        step, start, jnp.arange(plan.num_steps, dtype=jnp.int32)
+    )
     return Tuned(build(free), history)
+
+
+def _warm_up(is_cold: Array, raw: Array, pull: Pull) -> tuple[Array, Pull]:
+    """Until the first healthy batch, take forward KL steps on tempered weights.
+
+    From a far start one draw has all the weight, and following it collapses the proposal.
+    """
+    inside = (raw > -jnp.inf).sum()
+    least = jnp.minimum(len(raw) / _DRAWS_PER_EFFECTIVE, inside / 2).astype(raw.dtype)
+    is_cold &= ess(raw) <= least
+    power = temper(raw, least, is_cold)
+    shares = normalize(power * raw)
+    return is_cold, select(is_cold, Pull(pull.loss, shares - 1 / len(raw), power * shares), pull)
 
 
 def _log_aim(programs: Programs, points: Array) -> Array:

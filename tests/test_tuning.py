@@ -34,6 +34,18 @@ def test_recovers_a_gaussian(objective):
     assert not tuned.warnings
 
 
+def test_a_far_start_is_tempered_and_says_if_it_never_arrives():
+    def tuned(centre):
+        target = aj.Target(lambda x, centre: -0.5 * jnp.sum((x - centre) ** 2), args=(centre,))
+        return aj.tune(KEY, target, aj.StudentT(np.zeros(10), np.eye(10), 5), ADAM)
+
+    near = tuned(5.0)
+    np.testing.assert_allclose(near.proposal.loc, 5, atol=0.1)
+    assert near.history.tempered[0]
+    assert not near.warnings
+    assert "degenerate at every step" in repr(tuned(1e4))
+
+
 def test_a_new_key_and_start_compile_nothing():
     aj.tune(KEY, gaussian, START, ADAM)
     key, start = jax.random.key(1), aj.Gaussian([1.0, 1.0], np.eye(2))
