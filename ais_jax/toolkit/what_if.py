@@ -233,9 +233,6 @@ def _judge(values: Array, log_weights: Array, ratio: bool) -> Reweighted:
         rows = jnp.where(jnp.ptp(rows, axis=1, keepdims=True) > 0, rows - mean, rows)
     judged = jnp.concatenate([logs[None], jnp.log(jnp.abs(rows)) + logs[None]])
     sizes = weights.ess(judged)
-    # Discrete draws have weights that tie but for rounding, which would wreck the tail's fit.
-    step = np.finfo(judged.dtype).eps ** 0.5 / 16
-    judged = step * jnp.round(judged / step)
     shapes, heavy = lax.map(lambda row: (tails.pareto_k(row), tails.has_heavy_tail(row)), judged)
     first = 0 if ratio else 1
     too_few = (sizes[first:] < _LEAST_ESS).any()
