@@ -1,5 +1,6 @@
 """The inner optimiser, and what the rules that use it share."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ais_jax._inputs import as_count
-from ais_jax._pytree import all_finite, select, static
+from ais_jax._pytree import all_finite, select
 from ais_jax.adaptation.base import Adaptation, Lesson
 from ais_jax.adaptation.parameters import (
     as_frozen,
@@ -64,7 +65,8 @@ def descend(risk: Callable[[Array], Array], start: Array, max_steps: int) -> tup
 
     def goes_on(carry: tuple[_Search, Array, Array]) -> Array:
         search, first, count = carry
-        return (count == 0) | ((count <= max_steps) & (search.promised > tolerance * abs(first)))
+        is_worthwhile: Array = search.promised > tolerance * abs(first)
+        return (count == 0) | ((count <= max_steps) & is_worthwhile)
 
     search = _Search(start, zero + jnp.inf, jnp.zeros_like(start), zero, blank)
     search, first, _ = lax.while_loop(goes_on, advance, (search, zero, jnp.int32(0)))
@@ -77,8 +79,8 @@ class Minimizing(Adaptation):
     The new proposal is a constant to differentiation.
     """
 
-    frozen: Any = static(default=())
-    max_steps: int = static(default=30)
+    frozen: Any = dataclasses.field(default=(), kw_only=True, metadata={"static": True})
+    max_steps: int = dataclasses.field(default=30, kw_only=True, metadata={"static": True})
 
     def __init__(self, *, frozen: Any = (), guard: bool = True, max_steps: int = 30) -> None:
         self.frozen, self.guard = as_frozen(frozen), bool(guard)

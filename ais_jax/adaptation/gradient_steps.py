@@ -115,7 +115,7 @@ class RyuBoyd(Adaptation):
                 tilted = tilt(proposal, jnp.broadcast_to(end, (count,)))
             except ValueError as error:
                 raise ValueError(f"bounds are too wide. {error}") from None
-        if jax.tree.structure(tilted) != jax.tree.structure(proposal):
+        if len({jax.tree.structure(tilted), jax.tree.structure(proposal)}) > 1:
             raise TypeError(
                 "RyuBoyd needs a proposal that keeps its family when it is tilted. "
                 "For Uniform(low, high), use TruncatedExponential(low, high, 0)."

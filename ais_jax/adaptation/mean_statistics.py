@@ -51,7 +51,8 @@ def has_closed_form(proposal: Any, frozen: Names) -> bool:
         return all(has_closed_form(marginal, frozen) for marginal in proposal.marginals)
     if not all(hasattr(proposal, name) for name in ("sufficient", "with_mean", "tilted")):
         return False
-    count, changed = num_statistics(proposal), set()
+    count = num_statistics(proposal)
+    changed: set[str] = set()
 
     def note_changes(old: Any, mean: Array) -> None:
         new = jax.tree.leaves(old.with_mean(mean))
