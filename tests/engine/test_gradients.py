@@ -56,6 +56,7 @@ def test_log_z(density, truth, method):
     assert_slope(log_z, jax.grad(truth)(M))
 
 
+@pytest.mark.slow
 def test_an_estimate_through_a_closure_and_grad_of_jit():
     @jax.jit
     def moment(m, key):
@@ -65,7 +66,8 @@ def test_an_estimate_through_a_closure_and_grad_of_jit():
     assert_slope(moment, M + Y / 2)
 
 
-@pytest.mark.parametrize("preset", [aj.wais, pytest.param(aj.amis, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", [aj.wais, aj.amis])
 def test_the_first_proposal_and_pathwise_args_against_finite_differences(preset):
     def answer(point):
         loc, shape, m = point
