@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import inspect
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform, get_origin
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
-        if any(get_origin(kind) is not ClassVar for kind in inspect.get_annotations(cls).values()):
+        if any("ClassVar" not in str(kind) for kind in inspect.get_annotations(cls).values()):
             dataclasses.dataclass(cls, eq=False, repr=False, init="__init__" not in vars(cls))
         _register(cls)
 
@@ -110,7 +110,7 @@ class Opaque:
         return isinstance(other, Opaque) and self._key == other._key
 
 
-def _snapshot(value: Any, depth: int = 3) -> Hashable:
+def _snapshot(value: Any, depth: int = 3) -> Any:
     if value is None or isinstance(value, int | float | str | bytes | np.generic):
         return type(value), value
     if isinstance(value, np.ndarray):

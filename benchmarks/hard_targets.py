@@ -122,7 +122,9 @@ TARGETS = {
     "long banana, d=5": lambda: banana(5, 10.0, -0.03),
     "two modes, d=5": lambda: two_modes(5),
     "modes of mass 0.99 and 0.01, d=5": lambda: modes([[-3] * 5, [3] * 5], [1, 1], [0.99, 0.01]),
-    "modes of width 2 and 0.3, d=5": lambda: modes([[-4] * 5, [4] * 5], [2, 0.3], [0.7, 0.3]),
+    "modes of width 2 and 0.3, d=5": lambda: modes(
+        [[-4] * 5, [4, 4, 1, 0, 3]], [2, 0.3], [0.7, 0.3]
+    ),
     "Student(3) margins, d=5": lambda: student(5, 3),
     "Student(1.5) margins, d=5": lambda: student(5, 1.5),
     "flat top, d=5": lambda: flat_top(5),

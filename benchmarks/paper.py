@@ -1,4 +1,4 @@
-"""Figures 1 and 2 of Delyon and Portier (2018): the error in the mean of N(5, I) from a start at 0."""
+"""Figures 1 and 2 of Delyon and Portier (2018): the error in the mean of N(5, I)."""
 
 import argparse
 import functools

@@ -15,8 +15,29 @@ from jax import Array, lax
 from ais_jax._pytree import take, when
 from ais_jax.engine.plan import Plan
 from ais_jax.engine.storage import Columns
-from ais_jax.kernels.linalg import matmul
-from ais_jax.proposals.base import log_prob_columns
+from ais_jax.kernels import linalg
+from ais_jax.proposals.base import Proposal, log_prob_columns
+from ais_jax.proposals.elliptical import Elliptical
+
+
+class _Inverted(Proposal):
+    """An elliptical density whose root has been inverted once, for many evaluations."""
+
+    proposal: Elliptical
+    inverse_root: Array
+    log_det: Array
+
+    def log_prob_columns(self, points: Array) -> Array:
+        radii = linalg.squared_distances(self.inverse_root, self.proposal.loc, points)
+        return self.proposal.log_radial(radii) - self.log_det
+
+
+def density_of(proposal: Any) -> Any:
+    """The proposal in the form whose density is cheapest to evaluate again and again."""
+    if not isinstance(proposal, Elliptical):
+        return proposal
+    log_det = linalg.log_det_root(proposal.root, proposal.dim)
+    return _Inverted(proposal, linalg.invert_root(proposal.root), log_det)
 
 
 def density_ratio(proposal: Any, columns: Columns) -> Array:
@@ -33,7 +54,7 @@ def coverage_by(proposals: Any, plan: Plan, last_round: Any, columns: Columns) -
     rounds = np.arange(-(-count // step) * step, dtype=np.int32).reshape(-1, step)
     sizes = np.pad(plan.round_sizes, (0, rounds.size - count)).reshape(rounds.shape).astype(dtype)
 
-    def visit(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+    def visit(total: Array, block: tuple[Any, Any]) -> tuple[Array, None]:
         rounds, sizes = block
 
         def add(total: Array) -> Array:
@@ -41,7 +62,7 @@ def coverage_by(proposals: Any, plan: Plan, last_round: Any, columns: Columns) -
                 return total + sizes[0] * density_ratio(take(proposals, rounds[0]), columns)
             some = take(proposals, jnp.minimum(rounds, count - 1))
             ratios = jax.vmap(density_ratio, (0, None), axis_size=step)(some, columns)
-            return total + matmul(jnp.where(rounds <= last_round, sizes, 0), ratios)
+            return total + linalg.matmul(jnp.where(rounds <= last_round, sizes, 0), ratios)
 
         return when(rounds[0] <= last_round, add, total), None
 

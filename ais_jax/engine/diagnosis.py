@@ -5,20 +5,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ais_jax.engine.record import LEAST_ESS, Record
 from ais_jax.estimation.stages import Stages
+from ais_jax.estimation.tail_fit import TailFit
 from ais_jax.estimation.tally import Average
 from ais_jax.estimation.verdict import Finding
-from ais_jax.kernels.linalg import matmul
-from ais_jax.kernels.tails import pareto_k
-from ais_jax.kernels.weights import divide, finite_or_zero, log_sum
+from ais_jax.kernels.weights import divide, finite_or_zero
 
-# The variance is infinite from k = 0.5 on. The margin is for the error of the fit.
-_HEAVIEST_TAIL = 0.6
-# A tail matters once its largest term stands out, and holds this share of the squares.
-_STANDING_OUT, _SHARE_OF_SQUARES = 3.0, 0.002
 _SIGMAS = 4.5
 _COARSEST_ROUNDING = 0.02
 _REMEDY = "Use more draws, a proposal with heavier tails, or a mixture."
@@ -41,7 +37,7 @@ def diagnose(record: Record, nan_share: Array | None = None, remedy: str = _REME
         nans = jnp.where(record.is_settled, record.ledger.get()[1], 0)
         nan_share = divide(nans.sum(), settled.mass.count)
     judged = settled.judged(setup.by_integrand)
-    shapes, tails = _tails(record, remedy)
+    shape, tails = _tails(record, remedy)
     findings = [
         *record.faults.findings(setup.on_nan, nan_share),
         *_precision(record, judged),
@@ -60,12 +56,12 @@ def diagnose(record: Record, nan_share: Array | None = None, remedy: str = _REME
                 made=record.updates[0],
             )
         )
-    return Diagnosis(shapes[0], findings)
+    return Diagnosis(shape, findings)
 
 
 def _precision(record: Record, judged: Average) -> list[Finding]:
     dtype = record.setup.dtype
-    eps = jnp.finfo(dtype).eps
+    eps = np.finfo(dtype).eps
     remedy = (
         'Enable float64 with jax.config.update("jax_enable_x64", True), and give float64 inputs.'
         if dtype != jnp.float64
@@ -134,22 +130,21 @@ def _tails(record: Record, remedy: str) -> tuple[Array, list[Finding]]:
     """Fit the tails of the weights, of weight times integrand, and of weight times distance."""
     setup, settled = record.setup, record.settled
     maxima = record.tails.since(setup.plan, record.first_settled)
-    count = int(setup.plan.sizes.sum()) // (2 if setup.is_adaptive else 1)
-    size = math.ceil(min(count / 5, 3 * math.sqrt(count)))
     # Maxima stand for the largest weights only while few of those share a slot.
-    from_maxima = min(size, maxima.shape[1] // (10 if setup.is_adaptive else 5))
+    size = min(record.tail_size, maxima.shape[1] // (10 if setup.is_adaptive else 5))
 
     tails = []
     if not setup.by_integrand and record.past is None:
-        tails.append(("the weights", _fit(maxima[0], from_maxima, settled.mass)))
+        fit = TailFit.of(maxima[0], size, settled.mass)
+        tails.append(("the weights", fit.shape, fit.is_heavy))
     if not setup.by_integrand and record.past is not None:
-        log_weights = record.column_log_weights(settled=True)
-        both = jnp.stack([log_weights, log_weights + _log_distance(record)])
-        shapes, heavy = jax.lax.map(lambda terms: _fit(terms, size, None), both)
-        tails.append(("the weights", (shapes[0], heavy[0])))
-        tails.append(("the weighted draws", (shapes[1], heavy[1] & ~heavy[0])))
+        fits = record.allowed_tails or record.fit_tails()
+        heavy = fits.is_beyond_allowance if record.allowed_tails else fits.is_heavy
+        tails.append(("the weights", fits.shape[0], heavy[0]))
+        tails.append(("the weighted draws", fits.shape[1], heavy[1] & ~heavy[0]))
     if settled.heft is not None:
-        tails.append(("the weighted integrand", _fit(maxima[1], from_maxima, settled.heft)))
+        fit = TailFit.of(maxima[1], size, settled.heft)
+        tails.append(("the weighted integrand", fit.shape, fit.is_heavy))
     findings = [
         Finding(
             heavy,
@@ -157,36 +152,9 @@ def _tails(record: Record, remedy: str) -> tuple[Array, list[Finding]]:
             f"and the error bars too small. {remedy}",
             k=shape,
         )
-        for name, (shape, heavy) in tails
+        for name, shape, heavy in tails
     ]
-    return jnp.stack([shape for _, (shape, _) in tails]), findings
-
-
-def _log_distance(record: Record) -> Array:
-    """How far each stored draw is out, in standard deviations along its farthest coordinate."""
-    assert record.past is not None
-    weights = jnp.exp(
-        record.column_log_weights(True) - finite_or_zero(record.settled.mass.log_scale)
-    )
-    offsets = record.past.points - record.settled.points.mean[:, None]
-    spread = divide(matmul(jnp.abs(offsets), weights), weights.sum())
-    return jnp.log1p(divide(jnp.abs(offsets), spread[:, None]).max(axis=0))
-
-
-def _fit(log_terms: Array, size: int, sums: Average | None) -> tuple[Array, Array]:
-    """Pareto k̂, and whether the tail is both heavy and large enough to matter."""
-    shape, largest = pareto_k(log_terms, size), log_terms.max()
-    if sums is None:
-        log_squares = log_sum(2 * log_terms)
-        log_mean = log_sum(log_terms) - jnp.log(jnp.sum(log_terms > -jnp.inf))
-    else:
-        log_squares = 2 * sums.log_scale[0] + jnp.log(sums.squares[0])
-        log_mean = sums.log_scale[0] + jnp.log(sums.absolute[0] / sums.count)
-    matters = (largest - log_mean > math.log(_STANDING_OUT)) & (
-        2 * largest - log_squares > math.log(_SHARE_OF_SQUARES)
-    )
-    # An infinite k̂ means too few distinct weights to fit, which the sample size check covers.
-    return shape, (shape > _HEAVIEST_TAIL) & jnp.isfinite(shape) & matters
+    return tails[0][1], findings
 
 
 def _agreement(record: Record, judged: Average) -> list[Finding]:
@@ -204,7 +172,7 @@ def _agreement(record: Record, judged: Average) -> list[Finding]:
     variance = (
         jnp.maximum(ratio**2 * stages.relative_variance, pooled) / size + pooled / judged.count
     )
-    rounding = 64 * jnp.finfo(setup.dtype).eps * (1 + jnp.abs(log_mean))
+    rounding = 64 * np.finfo(setup.dtype).eps * (1 + jnp.abs(log_mean))
     sigmas = (ratio - 1) / jnp.sqrt(jnp.maximum(variance, 0) + rounding**2)
     # A poor early stage is expected to find too little, but never too much.
     sigmas = jnp.where(size > 0, jnp.where(record.is_settled, jnp.abs(sigmas), sigmas), 0)
@@ -214,7 +182,7 @@ def _agreement(record: Record, judged: Average) -> list[Finding]:
         Finding(
             sigmas[worst] > limit,
             "The stages disagree: stage {stage} found {ratio:.3g} times the mass of the settled "
-            "stages. The proposal has lost a mode or not yet settled. Use more stages, or a mixture.",
+            "stages, so the proposal lost a mode or had not settled. Use a mixture or more stages.",
             stage=worst + 1,
             ratio=ratio[worst],
         )

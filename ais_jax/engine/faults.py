@@ -24,7 +24,7 @@ class NaNError(ValueError, FloatingPointError):
 
 
 def screen(values: Values, log_proposal: Array, live: Array) -> tuple[Values, Array]:
-    """Give every unusable draw zero density, and say why: NaN (1), infinite (2), bad proposal (3)."""
+    """Give unusable draws zero density, and say why: NaN (1), infinite (2), bad proposal (3)."""
     log_density = values.log_density.astype(log_proposal.dtype)
     drawn = jnp.isfinite(log_proposal)
     inside = ~(log_density <= _STANDS_FOR_ZERO)

@@ -40,7 +40,9 @@ def _slopes(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
         def evaluate(*moved: Array) -> Values:
             changed = dict(zip(moving, moved, strict=True))
-            function, at = structure.unflatten(changed.get(*item) for item in enumerate(leaves))
+            function, at = jax.tree.unflatten(
+                structure, [changed.get(*it) for it in enumerate(leaves)]
+            )
             result: Values = function(at)
             return result
 

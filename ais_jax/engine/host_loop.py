@@ -8,6 +8,7 @@ from jax import Array
 
 from ais_jax._layout import Layout
 from ais_jax.engine.black_box import BlackBoxError
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.method import Method
 from ais_jax.engine.program import as_data
 from ais_jax.engine.result import Result, finish
@@ -15,7 +16,8 @@ from ais_jax.engine.setup import Setup
 from ais_jax.engine.steps import State, ask, cut_short, record, start
 from ais_jax.engine.target import HostTarget, Target
 
-_ask, _record, _finish = jax.jit(ask), jax.jit(record, donate_argnums=0), jax.jit(finish)
+_ask, _finish = quick_jit()(ask), quick_jit()(finish)
+_record = jax.jit(record, donate_argnums=0)
 
 
 def run_black_box(

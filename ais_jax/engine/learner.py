@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, all_finite, select, when
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
-from ais_jax.engine.coverage import density_ratio
+from ais_jax.engine.coverage import density_of, density_ratio
 from ais_jax.engine.plan import Plan, look_up
 from ais_jax.engine.pool import Pool, least_ess, pool_of
 from ais_jax.engine.storage import Columns
@@ -96,11 +97,13 @@ class Learner(Pytree):
         first_new = (batch - look_up(plan.place_in_round, batch)) * plan.width
         size = look_up(plan.round_sizes, look_up(plan.round, batch))
 
+        density = density_of(self.proposal)
+
         def visit(pool: Pool | None, page: tuple[Array, Array]) -> tuple[Pool | None, Array]:
             def reweigh(carry: tuple[Pool | None, Array]) -> tuple[Pool | None, Array]:
                 columns = past.read(page[0], plan.page)
                 is_earlier = columns.live & (page[0] + jnp.arange(plan.page) < first_new)
-                added = jnp.where(is_earlier, size * density_ratio(self.proposal, columns), 0)
+                added = jnp.where(is_earlier, size * density_ratio(density, columns), 0)
                 coverage = carry[1] + added
                 if pool is None:
                     return None, coverage
@@ -181,10 +184,7 @@ def _has_volume(proposal: Any) -> Any:
 
 def _like(old: Any, new: Any, rule: Adaptation) -> Any:
     """The rule's answer with the dtypes that the loop carries."""
-    is_pair = isinstance(new, tuple) and jax.tree.structure(new) == jax.tree.structure(old)
-    if not is_pair or list(map(jnp.shape, jax.tree.leaves(new))) != [
-        leaf.shape for leaf in jax.tree.leaves(old)
-    ]:
+    if Layout.of(new) != Layout.of(old):
         raise TypeError(
             f"{type(rule).__name__}.update must return (state, proposal), each with the structure "
             "and shapes that it was given."

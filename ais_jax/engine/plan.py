@@ -42,7 +42,7 @@ class Plan:
         self.groups = _gather(sizes, _GROUP) if sizes.min() < _SMALL_STAGE else None
 
         per_stage = -(-sizes // width)
-        self.stage = np.repeat(np.arange(len(sizes), dtype=np.int32), per_stage)
+        self.stage: np.ndarray = np.repeat(np.arange(len(sizes), dtype=np.int32), per_stage)
         self.num_batches = len(self.stage)
         place = _places(self.stage)
         # A stage is spread evenly over its batches, so that none is nearly empty.
@@ -65,7 +65,7 @@ class Plan:
 
         # The largest weights are kept apart for each of a few periods of the run.
         periods = min(_PERIODS, self.num_batches)
-        self.period = np.arange(self.num_batches) * periods // self.num_batches
+        self.period: np.ndarray = np.arange(self.num_batches) * periods // self.num_batches
 
     def first(self, num_batches: int) -> Self:
         """The plan cut off after some batches, with all that is needed to finish a run."""
@@ -89,7 +89,8 @@ class Plan:
         for batches in np.split(np.arange(self.num_batches), np.flatnonzero(self.ends_round) + 1):
             if len(batches):
                 starts[batches] = _places(_gather(self.live[batches], least)) == 0
-        return np.cumsum(starts) - 1
+        blocks: np.ndarray = np.cumsum(starts) - 1
+        return blocks
 
     @functools.cached_property
     def live_columns(self) -> np.ndarray | slice:

@@ -16,9 +16,11 @@ from ais_jax.engine.storage import Columns, Table, Tails
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.ledger import Entry
 from ais_jax.estimation.stages import Stages, first_settled
+from ais_jax.estimation.tail_fit import TailFit, tail_size
 from ais_jax.estimation.weightings import DeterministicMixture
 from ais_jax.kernels import elementary
-from ais_jax.kernels.weights import log_sum
+from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.weights import divide, log_sum, normalize
 
 # Fewer effective draws than this say nothing about their own error.
 LEAST_ESS = 100
@@ -34,6 +36,7 @@ class Record(Pytree):
         first_settled: The index of the first settled stage.
         past: The draws. Their coverage is divided by the number of draws in the mixture.
         updates: How many updates were made, and how many of them were rejected.
+        allowed_tails: The result of :meth:`fit_tails`, if the error bars allow for those tails.
     """
 
     ledger: Table
@@ -46,6 +49,7 @@ class Record(Pytree):
     proposals: Any
     updates: Array | None
     setup: Setup = static()
+    allowed_tails: TailFit | None = None
 
     @property
     def entries(self) -> Entry:
@@ -107,7 +111,53 @@ class Record(Pytree):
         assert self.past is not None
         plan = self.setup.plan
         factors = plan.for_columns(self.stage_log_factors(settled)[plan.stage])
-        return (self.past.log_weights if settled else _mixed(self.past)) + factors  # type: ignore[no-any-return]
+        return (self.past.log_weights if settled else _mixed(self.past)) + factors
+
+    @property
+    def tail_size(self) -> int:
+        """How many of the settled weights make the tail."""
+        return tail_size(int(self.setup.plan.sizes.sum()) // (2 if self.setup.is_adaptive else 1))
+
+    def fit_tails(self) -> TailFit:
+        """The tails of the settled weights, and of those times how far out their draws lie."""
+        assert self.past is not None
+        log_weights = self.column_log_weights(settled=True)
+        distances = jnp.abs(self.past.points - self.settled.points.mean[:, None])
+        spreads = matmul(distances, normalize(log_weights))
+        log_distances = elementary.log(1 + divide(distances, spreads[:, None]).max(axis=0))
+        both = lax.stop_gradient(jnp.stack([log_weights, log_weights + log_distances]))
+        fits: TailFit = lax.map(lambda terms: TailFit.of(terms, self.tail_size), both)
+        return fits
+
+    def allow_for_tails(self, estimate: Estimate, terms: Array) -> Estimate:
+        """Widen the error bar of the sum of these columns by what the draws may have missed."""
+        if self.allowed_tails is None:
+            return estimate
+        unseen = self.allowed_tails.unseen().max() * lax.stop_gradient(jnp.abs(terms)).max(axis=1)
+        covariance = estimate.covariance
+        return estimate.replace(
+            stderr=jnp.hypot(estimate.stderr, unseen),
+            covariance=None if covariance is None else covariance + jnp.diag(unseen**2),
+        )
+
+    def estimate_of(self, values: Array, kind: str) -> Estimate:
+        """:meth:`estimate` with other values of the integrand, one column for each stored draw."""
+        estimate = self.estimate(self.summarise(values, settled=kind == "settled"), kind)
+        if self.allowed_tails is None:
+            return estimate
+        weights = normalize(self.column_log_weights(settled=False))
+        if kind == "expect":
+            terms = weights * (values - estimate.value[:, None])
+        else:
+            terms = weights * values * jnp.exp(self.log_z(self.weighted).value)
+        return self.allow_for_tails(estimate, jnp.where(weights > 0, terms, 0))
+
+    def estimate(self, entry: Entry, kind: str) -> Estimate:
+        """The integrand's expectation if ``kind`` is ``"expect"``, and otherwise its integral."""
+        assert entry.integral is not None
+        if kind == "expect":
+            return self.ratio(entry.values)
+        return entry.integral.estimate(few_units=self.setup.few_units)
 
     def summarise(self, values: Array, settled: bool) -> Entry:
         """The entry of the stored draws with other values of the integrand."""
@@ -155,7 +205,7 @@ def _relative_coverage(state: State) -> Array:
 
         def of_batch(batch: Array) -> Array:
             part = past.read(batch * plan.width, plan.width)
-            return coverage_by(state.proposals, plan, lasts[batch], part)
+            return coverage_by(state.densities, plan, lasts[batch], part)
 
         coverage = lax.map(of_batch, jnp.arange(plan.num_batches, dtype=jnp.int32)).ravel()
         coverage = jnp.pad(coverage, (0, plan.capacity - len(coverage)))
@@ -201,7 +251,7 @@ def close(state: State) -> Record:
         tails=state.tails,
         faults=state.faults,
         past=past.replace(values=None) if past is not None and setup.keep_draws else None,
-        proposals=state.proposals if setup.keep_draws else None,
+        proposals=state.proposals,
         updates=None if state.learner is None else state.learner.counts,
         setup=setup,
     )

@@ -1,6 +1,5 @@
 """What every call returns."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,6 +14,7 @@ from ais_jax._layout import Layout
 from ais_jax._pytree import Partition, Pytree, is_traced, static
 from ais_jax.engine import report
 from ais_jax.engine.black_box import BlackBox
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.diagnosis import Diagnosis, diagnose
 from ais_jax.engine.history import History, as_total, history_of
 from ais_jax.engine.program import Program
@@ -22,7 +22,6 @@ from ais_jax.engine.record import Record, close
 from ais_jax.engine.steps import State, cut_short
 from ais_jax.engine.target import HostTarget, Target
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.ledger import Entry
 from ais_jax.estimation.verdict import is_reliable, sentences
 from ais_jax.kernels.resampling import multinomial
 from ais_jax.proposals.base import Foreign
@@ -161,7 +160,8 @@ class Result(Pytree):
         return compute(self, *per_run)
 
     def _once(self, compute: Callable[[Any], T]) -> T:
-        return self._remember(compute.__name__, lambda: _each_compiled(self, compute))
+        value: T = self._remember(compute.__name__, lambda: _each_compiled(self, compute))
+        return value
 
     def _require_draws(self, what: str) -> None:
         if self._record.past is None:
@@ -248,38 +248,31 @@ def shaped(estimate: Estimate, layout: Layout) -> Estimate:
     )
 
 
-def _of_entry(record: Record, entry: Entry, kind: str) -> Estimate:
-    assert entry.integral is not None
-    if kind == "expect":
-        return record.ratio(entry.values)
-    return entry.integral.estimate(few_units=record.setup.few_units)
-
-
 _at_columns = jax.jit(Program.at_columns)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@quick_jit(static_argnums=1)
 def _each_compiled(result: Result, compute: Callable[[Any], Any]) -> Any:
     return result._each(compute)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@quick_jit(static_argnums=1)
 def _estimate_integrand(result: Result, kind: str) -> Estimate:
     def of_run(run: Result) -> Estimate:
         record = run._record
         assert record.setup.output is not None
         entry = record.settled if kind == "settled" else record.weighted
-        return shaped(_of_entry(record, entry, kind), record.setup.output)
+        return shaped(record.estimate(entry, kind), record.setup.output)
 
     return result._each(of_run)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@quick_jit(static_argnums=2)
 def _estimate_values(record: Record, values: Array, kind: str) -> Estimate:
-    return _of_entry(record, record.summarise(values, settled=kind == "settled"), kind)
+    return record.estimate_of(values, kind)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@quick_jit(static_argnums=2)
 def _resample(run: Result, key: Array, n: int) -> Any:
     assert run._record.past is not None
     chosen = run._record.past.points.T[multinomial(key, run._record.column_log_weights(False), n)]

@@ -1,7 +1,6 @@
 """The pure steps of a run: ``init``, then ``ask`` and ``tell`` for each batch."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,8 @@ from jax.typing import ArrayLike
 from ais_jax._inputs import as_key
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, put, repeat, stack, static, take
-from ais_jax.engine.coverage import coverage_by
+from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.coverage import coverage_by, density_of
 from ais_jax.engine.faults import Faults, screen
 from ais_jax.engine.learner import Learner
 from ais_jax.engine.method import Method
@@ -46,6 +46,7 @@ class State(Pytree):
     faults: Faults
     past: Columns | None
     proposals: Any
+    densities: Any
     setup: Setup = static()
 
     @property
@@ -91,7 +92,7 @@ def init(
     return state
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@quick_jit("least", static_argnums=2)
 def start(key: Array, method: Method, setup: Setup) -> State:
     """:func:`init`, for arguments that have been checked."""
     plan, dtype, rule = setup.plan, setup.dtype, method.adaptation
@@ -108,7 +109,7 @@ def start(key: Array, method: Method, setup: Setup) -> State:
         coverage=row,
     )
     entry = jax.eval_shape(lambda: Entry.of(like.points, row, like.values, live, plan.unit))
-    past = proposals = learner = None
+    past = proposals = densities = learner = None
     if setup.keep_draws or method.needs_draws:
         stored = like.replace(
             log_proposal=row if method.needs_draws else None,
@@ -119,8 +120,10 @@ def start(key: Array, method: Method, setup: Setup) -> State:
     if rule is not None:
         pooled = method.adapts_on_all_draws
         learner = Learner.start(rule, method.proposal, plan, like, point, pooled)
-        if setup.keep_draws or method.needs_proposals:
+        if setup.keep_draws:
             proposals = repeat(method.proposal, len(plan.round_sizes))
+        if method.needs_proposals:
+            densities = repeat(density_of(method.proposal), len(plan.round_sizes))
     return State(
         key=key,
         batch=jnp.int32(0),
@@ -132,6 +135,7 @@ def start(key: Array, method: Method, setup: Setup) -> State:
         faults=Faults.none(setup.dim, dtype),
         past=past,
         proposals=proposals,
+        densities=densities,
         setup=setup,
     )
 
@@ -222,13 +226,17 @@ def _enter(state: State, new: Columns, num_nans: Array) -> Table:
 
 def _note_proposal(state: State, new: Columns) -> tuple[State, Columns]:
     """Add the proposal to the history, and find the new draws' coverage if adaptation needs it."""
-    if state.proposals is None:
-        return state, new
-    this_round = look_up(state.setup.plan.round, state.batch)
-    proposals = put(state.proposals, this_round, state.proposal)
+    plan = state.setup.plan
+    this_round = look_up(plan.round, state.batch)
+    if state.proposals is not None:
+        state = state.replace(proposals=put(state.proposals, this_round, state.proposal))
+    if state.densities is not None:
+        state = state.replace(
+            densities=put(state.densities, this_round, density_of(state.proposal))
+        )
     if state.method.adapts_by_mixture:
-        new = new.replace(coverage=coverage_by(proposals, state.setup.plan, this_round, new))
-    return state.replace(proposals=proposals), new
+        new = new.replace(coverage=coverage_by(state.densities, plan, this_round, new))
+    return state, new
 
 
 def cut_short(state: State, num_batches: int) -> State:
@@ -242,5 +250,6 @@ def cut_short(state: State, num_batches: int) -> State:
         ledger=state.ledger.replace(matrix=state.ledger.matrix[: len(plan.sizes)]),
         past=past,
         proposals=take(state.proposals, slice(len(plan.round_sizes))),
+        densities=take(state.densities, slice(len(plan.round_sizes))),
         setup=dataclasses.replace(state.setup, plan=plan),
     )

@@ -4,6 +4,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ais_jax._pytree import Pytree
@@ -88,7 +89,7 @@ class Tally(Pytree):
             variance *= divide(units, units - 1)
         diagonal = jnp.diagonal(variance) if self._is_full else variance
         # Rounding limits what is known even where the draws agree exactly.
-        rounding = 4 * jnp.finfo(self.mean.dtype).eps * lax.stop_gradient(self.mean)
+        rounding = 4 * np.finfo(self.mean.dtype).eps * lax.stop_gradient(self.mean)
         stderr = jnp.where(known, _safe_sqrt(jnp.maximum(diagonal, 0) + rounding**2), jnp.inf)
         return Estimate(
             self.mean, stderr, variance if self._is_full else None, units - 1 if few_units else None
@@ -130,7 +131,9 @@ class Average(Pytree):
         else:
             # What cancellation leaves of a near-zero scatter is rounding, and counts as such.
             count = count_true(live, weights.dtype)
-            scatter = jnp.maximum(squares - total * total / count, jnp.finfo(total).eps * squares)
+            scatter = jnp.maximum(
+                squares - total * total / count, np.finfo(total.dtype).eps * squares
+            )
             tally = Tally(
                 count, count, (total / count)[None], jnp.zeros_like(peak)[None], scatter[None]
             )
@@ -143,7 +146,7 @@ class Average(Pytree):
         """The average of weight times value. Each component has its own scale."""
         _, peaks = scaled_weights(lax.stop_gradient(log_weights + jnp.log(jnp.abs(values))))
         # The cap acts only where the value is zero, and keeps 0 · ∞ away.
-        cap = -jnp.log(jnp.finfo(values.dtype).tiny)
+        cap = -jnp.log(np.finfo(values.dtype).tiny)
         factors = jnp.exp(jnp.minimum(log_weights - finite_or_zero(peaks)[:, None], cap))
         return cls.of(values * factors, peaks, live, unit, full=full)
 
@@ -175,7 +178,7 @@ class Average(Pytree):
         scaled = self.tally.estimate(few_units=few_units, unbiased=True)
         unit = jnp.exp(self.log_scale)
         # An error in the log-scale is a relative error in the value.
-        rounding = jnp.finfo(unit.dtype).eps * finite_or_zero(self.log_scale) * scaled.value
+        rounding = np.finfo(unit.dtype).eps * finite_or_zero(self.log_scale) * scaled.value
         stderr = _safe_sqrt(scaled.stderr**2 + lax.stop_gradient(rounding) ** 2)
         covariance = scaled.covariance
         return scaled.replace(
@@ -190,6 +193,6 @@ class Average(Pytree):
         empty = scaled.value[0] == 0
         mean = jnp.where(empty, 1, scaled.value[0])
         value = self.log_scale[0] + jnp.log(mean)
-        rounding = jnp.finfo(mean.dtype).eps / 2 * finite_or_zero(value)
+        rounding = np.finfo(mean.dtype).eps / 2 * finite_or_zero(value)
         stderr = _safe_sqrt((scaled.stderr[0] / mean) ** 2 + rounding**2)
         return Estimate(value, jnp.where(empty, jnp.inf, stderr), None, scaled.df)

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -58,7 +59,20 @@ def invert_root(root: Array) -> Array:
     """The root that undoes this one."""
     if root.ndim < 2:
         return 1 / root
-    return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+    dim = len(root)
+    if dim > 2 * _MOST_UNROLLED:
+        return solve_triangular(root, jnp.eye(dim, dtype=root.dtype), lower=True)
+
+    # LAPACK wakes its threads even for a tiny matrix, and they then spin on the other cores.
+    def join_blocks(level: Array, inverse: Array) -> Array:
+        """From the inverses of diagonal blocks to those of blocks twice their size."""
+        rows, columns = np.indices((dim, dim), np.int32)
+        corners = jnp.where((rows ^ columns) >> level == 1, root, 0)
+        return inverse - matmul(inverse, matmul(corners, inverse))
+
+    start = jnp.diag(1 / jnp.diagonal(root))
+    inverse: Array = lax.fori_loop(0, (dim - 1).bit_length(), join_blocks, start)
+    return inverse
 
 
 def root_diagonal(root: Array, dim: int) -> Array:

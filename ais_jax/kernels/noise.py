@@ -91,7 +91,7 @@ def _gamma(shape: tuple[int, ...], key: Array, a: Array) -> Array:
     start = jnp.uint32(1), jnp.zeros(shape, a.dtype)
     _, cube = lax.while_loop(lambda carry: (carry[1] == 0).any(), attempt, start)
     boost = jnp.exp(log(uniform(fold_in(key, 0), shape, a.dtype)) / a)
-    return jnp.maximum(centre * cube * jnp.where(a < 1, boost, 1), jnp.finfo(a.dtype).tiny)
+    return jnp.maximum(centre * cube * jnp.where(a < 1, boost, 1), np.finfo(a.dtype).tiny)
 
 
 @_gamma.defjvp

@@ -140,7 +140,7 @@ class Mixture(Proposal):
             else group
             for group, size in zip(self.groups, self.sizes, strict=True)
         )
-        tiny = jnp.finfo(self.weights.dtype).tiny
+        tiny = np.finfo(self.weights.dtype).tiny
         return {"components": groups, "weights": jnp.log(jnp.maximum(self.weights, tiny))}
 
     def constrained(self, parameters: Any) -> Self:

@@ -5,6 +5,7 @@ import operator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -57,4 +58,4 @@ class Noise:
             parts.append(-2 * log(functools.reduce(operator.mul, self.uniform(df // 2))))
         if df % 2:
             parts.append(self.normal(1)[0] ** 2)
-        return jnp.maximum(functools.reduce(operator.add, parts), jnp.finfo(self.dtype).tiny)
+        return jnp.maximum(functools.reduce(operator.add, parts), np.finfo(self.dtype).tiny)

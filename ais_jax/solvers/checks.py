@@ -1,9 +1,10 @@
 """What ``sample`` checks beyond the engine's verdict."""
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding
 from ais_jax.solvers.learning import Learning
@@ -14,7 +15,7 @@ _FAR, _LEAST_FALL = 1000.0, 5.0
 _SIGMAS = 5.0
 
 
-@jax.jit
+@quick_jit("least")
 def far_probes(learning: Learning) -> Array:
     """The best point of the last round, moved far in both directions along each coordinate."""
     points, _, values = learning.latest
@@ -29,7 +30,7 @@ def improper(space: Space, learning: Learning, far_values: Array) -> Finding:
     best = jnp.nan_to_num(learning.latest[2], nan=-jnp.inf, posinf=-jnp.inf).max()
     is_flat = (far_values.reshape(2, -1) > best - _LEAST_FALL).any(axis=0)
     centre = space.constrain(learning.proposal.locs[-1][:, None])[0][:, 0]
-    runs_off = ~(jnp.abs(centre) < jnp.finfo(centre.dtype).max ** 0.75)
+    runs_off = ~(jnp.abs(centre) < np.finfo(centre.dtype).max ** 0.75)
     is_improper = (is_flat | runs_off) & (best > -1e30)
     return Finding(
         is_improper.any(),
@@ -43,7 +44,7 @@ def lost_mass(learning: Learning, log_z: Estimate) -> Finding:
     """Whether a round of learning found clearly more mass than the final sample."""
     found, errors = learning.history.T
     ratios = jnp.exp(jnp.minimum(found - log_z.value, 30))
-    rounding = 64 * jnp.finfo(found.dtype).eps * (1 + jnp.abs(log_z.value))
+    rounding = 64 * np.finfo(found.dtype).eps * (1 + jnp.abs(log_z.value))
     sigmas = (ratios - 1) / (jnp.hypot(ratios * errors, log_z.stderr) + rounding)
     # By Markov's inequality, chance gives a thousandfold excess once in a thousand rounds.
     is_excess = (sigmas > _SIGMAS) | (ratios > 1000)

@@ -8,9 +8,11 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ais_jax._pytree import Pytree, select
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.kernels.linalg import matmul
 
 # A climb has converged when it expects to gain less than this in log-density.
@@ -50,7 +52,7 @@ class Climb(Pytree):
 
     def tell(self, value: Array, slope: Array) -> Self:
         """Move to the trial point if it is higher, and otherwise shorten the step."""
-        eps = jnp.finfo(value.dtype).eps
+        eps = np.finfo(value.dtype).eps
         move, slope = self.trial() - self.point, jnp.where(jnp.isfinite(slope), slope, 0)
         is_first, expected, rise = (
             self.value == -jnp.inf,
@@ -73,7 +75,7 @@ class Climb(Pytree):
         updates = self.updates + is_improved
         gain = matmul(slope, matmul(metric, slope))
         # The first step has length one. Where the slope has barely eased, the next is longer.
-        unit_step = 1 / jnp.maximum(jnp.abs(slope).max(), jnp.sqrt(jnp.finfo(value.dtype).tiny))
+        unit_step = 1 / jnp.maximum(jnp.abs(slope).max(), jnp.sqrt(np.finfo(value.dtype).tiny))
         length = jnp.where(is_first, unit_step, jnp.where(is_improved, 1, 4 * self.length))
         floor = _LEAST_GAIN + 4 * eps * jnp.abs(value)
         converged = (is_improved & (gain < floor) & (rise < 100 * floor)) | (slope == 0).all()
@@ -108,7 +110,7 @@ class Climbers(Pytree):
         """Prepare the next trials, as columns, and steps for finite differences."""
         widths = jnp.sqrt(jnp.abs(jnp.diagonal(climbs.metric, axis1=1, axis2=2)))
         size = 1 + jnp.abs(jnp.nan_to_num(climbs.value, neginf=0))[:, None]
-        steps = jnp.minimum(jnp.sqrt(jnp.finfo(widths.dtype).eps * size), 0.01) * widths
+        steps = jnp.minimum(jnp.sqrt(np.finfo(widths.dtype).eps * size), 0.01) * widths
         return cls(climbs, jax.vmap(Climb.trial)(climbs).T, steps.T, climbs.done.all(), num_calls)
 
     @classmethod
@@ -116,7 +118,7 @@ class Climbers(Pytree):
         """Climbs from these columns."""
         return cls.of(jax.vmap(Climb.start)(points.T), jnp.int32(0))
 
-    @jax.jit
+    @quick_jit()
     def tell(self, values: Array, slopes: Array) -> Self:
         """Take the values and gradients at the trials."""
         return self.of(jax.vmap(Climb.tell)(self.climbs, values, slopes.T), self.num_calls + 1)

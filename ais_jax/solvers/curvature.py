@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ais_jax._pytree import Pytree
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.kernels.linalg import matmul, root_of
 
 _MOST_TRIES = 10
@@ -46,7 +47,7 @@ class Survey(Pytree):
             points, values, roots, count, zero, zero, _probes(points[0], roots[0]), count == 0, zero
         )
 
-    @jax.jit
+    @quick_jit("least")
     def tell(self, values: Array, slopes: Array | None) -> Self:
         """Take the values at the probes, and the gradients if there are any."""
         root = self.roots[self.current]

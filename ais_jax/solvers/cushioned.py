@@ -23,12 +23,14 @@ class CushionedMixture(Proposal):
     Attributes:
         locs: Shape ``(K, d)``.
         roots: Cholesky factors, of shape ``(K, d, d)``.
+        inverse_roots: Their inverses.
         weights: The share of the draws that each component makes.
         cushions: The share of each component's draws that come from its cushion.
     """
 
     locs: Array
     roots: Array
+    inverse_roots: Array
     weights: Array
     cushions: Array
 
@@ -38,9 +40,7 @@ class CushionedMixture(Proposal):
 
     def whiten(self, points: Array) -> Array:
         """Columns in the frame of every component, of shape ``(K, d, n)``."""
-        return linalg.matmul(
-            jax.vmap(linalg.invert_root)(self.roots), points - self.locs[..., None]
-        )
+        return linalg.matmul(self.inverse_roots, points - self.locs[..., None])
 
     def log_parts(self, squared_radii: Array) -> tuple[Array, Array]:
         """The log-density of each core and of each cushion, of shape ``(K, n)``."""
@@ -56,8 +56,9 @@ class CushionedMixture(Proposal):
 
     def squared_radii(self, points: Array) -> Array:
         """The squared Mahalanobis distance of each column from each component."""
-        inverses = jax.vmap(linalg.invert_root)(self.roots)
-        radii: Array = jax.vmap(linalg.squared_distances, (0, 0, None))(inverses, self.locs, points)
+        radii: Array = jax.vmap(linalg.squared_distances, (0, 0, None))(
+            self.inverse_roots, self.locs, points
+        )
         return radii
 
     def log_prob_columns(self, points: Array) -> Array:

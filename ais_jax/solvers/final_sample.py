@@ -11,6 +11,7 @@ from jax import Array
 from ais_jax._inputs import as_positive
 from ais_jax._pytree import Pytree
 from ais_jax.engine import steps
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.method import Method
 from ais_jax.engine.steps import Question, State
 from ais_jax.engine.target import Values
@@ -49,12 +50,12 @@ class FinalSample(Pytree):
         state = steps.init(key, Method(proposal), [size] * sets, on_nan=on_nan, noise=noise)
         return cls(state, jnp.asarray(np.zeros((), state.setup.dtype)))
 
-    @jax.jit
+    @quick_jit()
     def ask(self) -> Question:
         """The next set, in the unbounded space."""
         return steps.ask(self.state)
 
-    @jax.jit
+    @quick_jit()
     def tell(self, space: Space, question: Question, log_density: Array) -> Self:
         """Record a set under the user's coordinates."""
         points = space.constrain(question.points)[0]
@@ -98,7 +99,7 @@ class Tolerance:
         return stderr <= (self.stderr or np.inf) and ess >= (self.ess or 0)
 
 
-@jax.jit
+@quick_jit()
 def _quality(state: State) -> tuple[Array, Array]:
     """The largest error, of log Z or of a mean in standard deviations, and the sample size."""
     assert state.past is not None

@@ -1,14 +1,13 @@
 """The rounds in which ``sample`` learns its proposal, and what they leave for the verdict."""
 
-import functools
 import math
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ais_jax._pytree import Pytree, static
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults, screen
 from ais_jax.engine.target import Values
 from ais_jax.kernels.bits import fold_in
@@ -20,7 +19,7 @@ from ais_jax.solvers.search import Modes
 from ais_jax.solvers.space import Space
 
 # How far the shares of the draws are levelled, while learning and in the final sample.
-_EVENNESS_LEARNING, _EVENNESS_FINAL = 0.5, 0.25
+_EVENNESS_LEARNING, _EVENNESS_FINAL = 0.5, 0.35
 
 
 class Learning(Pytree):
@@ -42,7 +41,7 @@ class Learning(Pytree):
     width: int = static()
 
     @classmethod
-    @functools.partial(jax.jit, static_argnums=(0, 3, 4))
+    @quick_jit("least", static_argnums=(0, 3, 4))
     def start(cls, key: Array, modes: Modes, rounds: int, width: int) -> Self:
         """Begin at the modes."""
         fit = Fit.start(modes.points, modes.roots, modes.shares)
@@ -54,14 +53,14 @@ class Learning(Pytree):
             key, jnp.int32(0), fit, proposal, Faults.none(dim, dtype), history, latest, width
         )
 
-    @jax.jit
+    @quick_jit()
     def ask(self) -> tuple[Array, Array]:
         """The next round's points, as columns, and their density."""
         return self.proposal.draw(
             Noise(fold_in(self.key, self.round), self.width, self.history.dtype)
         )
 
-    @jax.jit
+    @quick_jit()
     def tell(self, space: Space, points: Array, log_proposal: Array, log_density: Array) -> Self:
         """Learn from the target's values."""
         values, kinds = screen(Values(log_density, None), log_proposal, jnp.asarray(True))

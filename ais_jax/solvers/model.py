@@ -12,6 +12,7 @@ from jax import Array
 
 from ais_jax._layout import Layout
 from ais_jax._pytree import is_traced
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.gradients import evaluate_twice
 from ais_jax.engine.target import HostTarget, Programs
 from ais_jax.solvers.space import Space
@@ -41,10 +42,10 @@ class Model:
                 self.function(points, count).log_density, points, log_factors
             )
             return values
-        values = _in_batches(
+        batched: Array = _in_batches(
             functools.partial(_values, self.function, self.space), free, self.width
         )
-        return values
+        return batched
 
     def slopes(self, free: Array, steps: Array) -> tuple[Array, Array]:
         """Values and gradients. Finite differences move each coordinate by these steps."""
@@ -54,8 +55,8 @@ class Model:
             )
             return found
         compute = functools.partial(_slopes, self.function, self.space)
-        found = _in_batches(compute, free, self.slope_width)
-        return found
+        values, slopes = _in_batches(compute, free, self.slope_width)
+        return values, slopes
 
     def values_and_free_slopes(self, free: Array) -> tuple[Array, Array | None]:
         """Values, and gradients if they cost no further evaluations."""
@@ -88,7 +89,7 @@ def _has_gradient(structure: Any, shapes: tuple[Any, ...], dim: int, dtype: Any)
     return True
 
 
-def _in_batches(compute: Callable[[Array], Any], columns: Array, width: int) -> Any:
+def _in_batches(compute: Callable[[Any], Any], columns: Array, width: int) -> Any:
     count = columns.shape[1]
     if count == width or is_traced(columns):
         return compute(columns)
@@ -101,10 +102,10 @@ def _in_batches(compute: Callable[[Array], Any], columns: Array, width: int) -> 
 _constrain = jax.jit(Space.constrain)
 
 
-@jax.jit
+@quick_jit("least")
 def _add_factors(log_density: Array, points: Array, log_factors: Array) -> Array:
     # A draw beyond the range of floats is outside the support, whatever the function made of it.
-    reachable = jnp.isfinite(points).all(axis=0)
+    reachable = jnp.isfinite(points).all(axis=0) & (log_factors > -jnp.inf)
     return jnp.where(reachable, log_density.astype(points.dtype) + log_factors, -jnp.inf)
 
 
@@ -129,16 +130,16 @@ def _slopes(programs: Programs, space: Space, free: Array) -> tuple[Array, Array
 
 
 def _moved(free: Array, steps: Array) -> Array:
-    return free + jnp.maximum(steps, 16 * jnp.finfo(free.dtype).eps * jnp.abs(free))
+    return free + jnp.maximum(steps, 16 * np.finfo(free.dtype).eps * jnp.abs(free))
 
 
-@jax.jit
+@quick_jit("least")
 def _stencil(free: Array, steps: Array) -> Array:
     is_moved = jnp.eye(len(free), len(free) + 1, 1, bool)[..., None]
     return jnp.where(is_moved, _moved(free, steps)[:, None], free[:, None]).reshape(len(free), -1)
 
 
-@jax.jit
+@quick_jit("least")
 def _differences(values: Array, free: Array, steps: Array) -> tuple[Array, Array]:
     values = values.reshape(len(free) + 1, -1)
     return values[0], (values[1:] - values[0]) / (_moved(free, steps) - free)

@@ -1,15 +1,14 @@
 """The phases of ``sample``, in order: search, learn, draw the final sample, conclude."""
 
 import dataclasses
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.result import finish
 from ais_jax.engine.steps import Question, cut_short
 from ais_jax.estimation.verdict import Finding
@@ -107,7 +106,7 @@ class Job:
         return posterior
 
 
-@jax.jit
+@quick_jit("least")
 def _split(key: Array) -> tuple[Array, ...]:
     return tuple(fold_in(key, phase) for phase in range(3))
 
@@ -125,7 +124,7 @@ def _cut(sample: FinalSample) -> FinalSample:
     )
 
 
-@functools.partial(jax.jit, static_argnums=7)
+@quick_jit(static_argnums=7)
 def _conclude(
     space: Space,
     modes: Modes,

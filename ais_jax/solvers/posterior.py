@@ -138,20 +138,26 @@ def log_bayes_factor(first: Result, second: Result) -> Estimate:
 def as_posterior(
     result: Result, layout: Layout, findings: list[Finding], nan_share: Array
 ) -> Posterior:
-    """Name the parameters of an engine's result, and allow for rounding in the log-density.
+    """Name the parameters of an engine's result, and complete its error bars.
 
-    Sobol points can make the sampling error smaller than that rounding, most of all in float32.
+    Sobol points can make the sampling error smaller than the rounding in the log-density, and
+    smaller than what a moderately heavy tail hides. So both are added.
     """
     fields: dict[str, Any] = {
         name: value for name, value in vars(result).items() if name != "_cache"
     }
-    fields["_layout"] = layout
+    record = result._record.replace(allowed_tails=result._record.fit_tails())
+    fields |= {"_layout": layout, "_record": record}
     posterior = Posterior(**fields, _findings=findings, _nan_share=nan_share)
     size = jnp.abs(finite_or_zero(result.log_z.value)) + layout.size
     rounding = 2 * np.finfo(size.dtype).eps * size
     spread = jnp.sqrt(lax.stop_gradient(_variances(posterior)))
     mean = result.mean.replace(stderr=jnp.hypot(result.mean.stderr, rounding * spread / 4))
-    log_z = result.log_z.replace(stderr=jnp.hypot(result.log_z.stderr, rounding))
+    offsets, weights = _offsets(posterior)
+    assert record.allowed_tails is not None
+    unseen = record.allowed_tails.unseen()[0] * lax.stop_gradient(weights).max()
+    log_z = result.log_z.replace(stderr=jnp.hypot(result.log_z.stderr, jnp.hypot(rounding, unseen)))
+    mean = record.allow_for_tails(mean, offsets * weights)
     return posterior.replace(mean=shaped(mean, layout), log_z=log_z)
 
 
@@ -177,8 +183,7 @@ def _std(run: Posterior) -> Estimate:
     offsets, _ = _offsets(run)
     # In units of itself, each variance stays within range when it is squared.
     unit = jnp.sqrt(lax.stop_gradient(_variances(run)))
-    entry = run._record.summarise(divide(offsets, unit[:, None]) ** 2, settled=False)
-    variance = run._record.ratio(entry.values)
+    variance = run._record.estimate_of(divide(offsets, unit[:, None]) ** 2, "expect")
     root = jnp.sqrt(variance.value)
     estimate = Estimate(unit * root, unit * variance.stderr / (2 * root), None, variance.df)
     if run._sampled is not None:

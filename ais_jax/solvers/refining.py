@@ -12,18 +12,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from ais_jax._pytree import Pytree, select
-from ais_jax.kernels import linalg
+from ais_jax.kernels import elementary, linalg
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.tempering import temper
 from ais_jax.kernels.weights import divide, ess, log_sum, normalize
 from ais_jax.solvers.cushioned import CushionedMixture
 
 _DEFENSIVE_SHARE, _DEFENSIVE_WIDTH = 0.03, 2.0
-_LEAST_CUSHION, _MOST_CUSHION = 0.12, 0.8
+_LEAST_CUSHION, _MOST_CUSHION = 0.15, 0.8
 # A draw with this many times the mean weight marks missing mass.
-_MISSING = 3.0
-# A component is replaced below the first mass. One that began at a mode lives down to the second.
-_SPARE_MASS, _LEAST_MODE_MASS = 1e-3, 1e-8
+_MISSING = 4.0
+# A component is dropped below the first mass, or below the second if it began at a mode.
+_LEAST_MASS, _LEAST_MODE_MASS = 1e-6, 1e-8
 
 
 class Fit(Pytree):
@@ -51,14 +51,24 @@ class Fit(Pytree):
     def proposal(self, evenness: Array | float) -> CushionedMixture:
         """These components and a broad defensive one. Small ones draw more than their mass."""
         alive = self.masses > 0
-        shares = jnp.where(alive, self.masses ** (1 - evenness) + 0.005, 0)
+        shares = jnp.where(
+            alive, (self.masses * self._reach(self.locs)) ** (1 - evenness) + 0.01, 0
+        )
         centre, root = self._envelope()
+        roots = jnp.concatenate([self.roots, _DEFENSIVE_WIDTH * root[None]])
         return CushionedMixture(
             jnp.concatenate([self.locs, centre[None]]),
-            jnp.concatenate([self.roots, _DEFENSIVE_WIDTH * root[None]]),
+            roots,
+            jax.vmap(linalg.invert_root)(roots),
             jnp.append((1 - _DEFENSIVE_SHARE) * shares / shares.sum(), _DEFENSIVE_SHARE),
             jnp.append(jnp.full_like(shares, self.cushion), 1),
         )
+
+    def _reach(self, rows: Array) -> Array:
+        """More than 1 for points that lie far out, where a missed mass moves the means most."""
+        centre = matmul(self.masses, self.locs)
+        variances = matmul(self.masses, jnp.sum(self.roots**2, axis=2) + (self.locs - centre) ** 2)
+        return 1 + jnp.minimum(((rows - centre) ** 2 / variances).max(axis=1) / 4, 25)
 
     def _envelope(self) -> tuple[Array, Array]:
         """The mean of the whole mixture, and a root of its covariance, which is never formed."""
@@ -111,31 +121,33 @@ class Fit(Pytree):
             masses=self.masses + rate * (masses - self.masses),
             cushion=jnp.clip((self.cushion + in_cushion) / 2, _LEAST_CUSHION, _MOST_CUSHION),
         )
-        heaviest = log_weights.argmax()
+        stakes = weights * self._reach(points.T)
+        stakes = divide(stakes, stakes.sum())
+        heaviest = stakes.argmax()
+        # A component is worth the fit that would be lost without it.
+        worth = jnp.log1p(-0.999 * matmul(belonging, stakes))
+        worth -= matmul(elementary.log(1 - 0.999 * belonging), stakes)
         parent = belonging[:, heaviest].argmax()
-        grown = fit._grow(
-            self.locs[parent], self.roots[parent], whitened[parent, :, heaviest], weights[heaviest]
-        )
-        fit = select(
-            normalize(log_weights)[heaviest] * jnp.sum(log_weights > -jnp.inf) > _MISSING,
-            grown,
-            fit,
-        )
-        alive = fit.masses > jnp.where(fit.at_mode, _LEAST_MODE_MASS, _SPARE_MASS / 100)
+        offset = whitened[parent, :, heaviest]
+        grown = fit._grow(self.locs[parent], self.roots[parent], offset, stakes[heaviest], worth)
+        inside = jnp.sum(log_weights > -jnp.inf)
+        is_missing = (stakes[heaviest] * inside > _MISSING) & (weights[heaviest] * inside > 1.5)
+        fit = select(is_missing, grown, fit)
+        alive = fit.masses > jnp.where(fit.at_mode, _LEAST_MODE_MASS, _LEAST_MASS)
         fit = fit.replace(masses=jnp.where(alive, fit.masses, 0), at_mode=fit.at_mode & alive)
         fit = fit.replace(masses=fit.masses / fit.masses.sum())
         return select(least > 0, fit, self.replace(roots=3 * self.roots))
 
-    def _grow(self, loc: Array, root: Array, offset: Array, weight: Array) -> Self:
-        """Put a spare component, if there is one, at this offset from its parent."""
-        spare = jnp.where(self.at_mode, jnp.inf, self.masses)
-        chosen = (jnp.arange(len(spare)) == spare.argmin()) & (spare.min() < _SPARE_MASS)
+    def _grow(self, loc: Array, root: Array, offset: Array, stake: Array, worth: Array) -> Self:
+        """Move the least useful component to this offset from a parent, if that gains."""
+        spare = jnp.where(self.at_mode, jnp.inf, jnp.where(self.masses > 0, worth, -1))
+        chosen = (jnp.arange(len(spare)) == spare.argmin()) & (spare.min() < stake)
         # Small offsets are the draw's own noise, rather than the direction of the missing mass.
         place = loc + matmul(root, offset**3 / (offset**2 + 1))
         return self.replace(
             locs=jnp.where(chosen[:, None], place, self.locs),
             roots=jnp.where(chosen[:, None, None], root, self.roots),
-            masses=jnp.where(chosen, jnp.clip(2 * weight, 0.01, 0.1), self.masses),
+            masses=jnp.where(chosen, jnp.clip(stake, 0.003, 0.1), self.masses),
         )
 
 
@@ -154,7 +166,7 @@ def _step(
     shape = spread - size * identity
 
     def trust(signal: Array, noise: Array) -> Array:
-        """All of a change that is small in effect, and of a large one what stands above its noise."""
+        """Most of a change whose noise is harmless, and otherwise what stands above the noise."""
         return jnp.clip(jnp.maximum(1 - divide(noise, signal), 1 / (1 + caution * noise)), 0, 0.85)
 
     shift *= trust(matmul(shift, shift), matmul(squares, capped))

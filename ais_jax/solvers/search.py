@@ -1,6 +1,5 @@
-"""Finding the modes: scout, climb from many starts, tell the summits apart, measure their widths."""
+"""Finding the modes: scout, climb from many starts, tell the summits apart, measure them."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from ais_jax._pytree import take
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.verdict import Finding
-from ais_jax.kernels import noise
 from ais_jax.kernels.linalg import log_det_root, root_of
 from ais_jax.kernels.weights import normalize
+from ais_jax.solvers import scouting
 from ais_jax.solvers.allocation import Allocation
 from ais_jax.solvers.climbing import Climb, Climbers
 from ais_jax.solvers.curvature import Survey
@@ -20,8 +20,6 @@ from ais_jax.solvers.looping import Loop
 from ais_jax.solvers.model import Model
 from ais_jax.solvers.space import Space
 
-# Scouts lie at these distances from the start in turn, so most are near and a few are far.
-_DISTANCES = np.array([1, 2, 4, 8, 0.3, 3, 16, 1.5, 5, 50, 2.5, 10, 0.01, 6, 25, 500])
 # Two summits are distinct if the density dips this far along the way up from the lower one.
 _VALLEY_POSITION, _VALLEY_DEPTH = 0.17, 0.02
 _NOTABLE_SHARE = 1e-3
@@ -41,19 +39,26 @@ def find_modes(
     key: Array, model: Model, given: Array, prior: Any, allocation: Allocation, loop: Loop
 ) -> Modes:
     """``given`` holds the user's starting points as columns, and ``prior`` may supply more."""
-    dim, width, count = len(given), allocation.width, allocation.starts
+    dim, count = len(given), allocation.starts
     per_step = count * (dim + 1 if model.slope_width is None else 1)
 
-    scouts = _scout(key, model.space, given, prior, width)
-    climbers = _start_climbs(scouts, model.values(scouts), given.shape[1], count)
-    climbers = loop.repeat(
-        lambda it: it.tell(*model.slopes(it.trials, it.steps)),
-        climbers,
-        allocation.steps,
-        per_step,
-        until=lambda it: it.finished,
+    def climb(climbers: Climbers) -> Climbers:
+        return loop.repeat(
+            lambda it: it.tell(*model.slopes(it.trials, it.steps)),
+            climbers,
+            allocation.steps,
+            per_step,
+            until=lambda it: it.finished,
+        )
+
+    scouts = scouting.first_scouts(key, model.space, given, prior, allocation.scouts)
+    values = model.values(scouts)
+    first = climb(scouting.first_climbs(scouts, values, given.shape[1], count))
+    more, steps = scouting.second_scouts(key, scouts, first, allocation.width)
+    second = climb(
+        scouting.second_climbs(scouts, values, more, model.values(more), model.values(steps), count)
     )
-    climbs, between = _rank(model.space, climbers.climbs)
+    climbs, between = _rank(model.space, first.climbs, second.climbs)
     survey, finding = _choose(climbs, model.values(between), allocation.slots)
     survey = loop.repeat(
         lambda it: it.tell(*model.values_and_free_slopes(it.probes)),
@@ -62,41 +67,15 @@ def find_modes(
         2 * dim,
         until=lambda it: it.finished,
     )
-    fixed_cost = width + between.shape[1]
-    modes: Modes = _weigh(model.space, survey, finding, climbers.num_calls, fixed_cost, per_step)
+    calls = first.num_calls, second.num_calls
+    modes: Modes = _weigh(model.space, survey, finding, calls, allocation.scouting_cost, per_step)
     return modes
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _scout(key: Array, space: Space, given: Array, prior: Any, width: int) -> Array:
-    """The user's points, and then a cloud around the first of them or from the prior."""
-    given, count = space.unconstrain(given), max(width - given.shape[1], 1)
-    if prior is None:
-        distances = np.resize(_DISTANCES, count).astype(given.dtype)
-        cloud = given[:, :1] + distances * noise.normal(key, (len(given), count), given.dtype)
-    else:
-        cloud = space.unconstrain(prior.sample(key, count).T.astype(given.dtype))
-        cloud = jnp.where(jnp.isnan(cloud), 0, cloud)
-    return jnp.concatenate([given, cloud], axis=1)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _start_climbs(scouts: Array, values: Array, num_given: int, count: int) -> Climbers:
-    """Climb from the user's points, from the best scout, and from the first others in the support.
-
-    The highest scouts would all lie on one hill, so the others are taken as they come.
-    """
-    place = jnp.arange(len(values), dtype=jnp.float32)
-    inside = jnp.isfinite(values) & (values > -1e30)
-    is_best = place == jnp.where(inside, values, -jnp.inf).argmax()
-    priority = jnp.where(is_best & (place >= num_given), num_given - 0.5, place)
-    _, chosen = jax.lax.top_k(-jnp.where(inside, priority, priority + len(values)), count)
-    return Climbers.start(scouts[:, chosen])
-
-
-@jax.jit
-def _rank(space: Space, climbs: Climb) -> tuple[Climb, Array]:
+@quick_jit("least")
+def _rank(space: Space, first: Climb, second: Climb) -> tuple[Climb, Array]:
     """Sort the climbs, and place a probe between each pair."""
+    climbs = jax.tree.map(lambda *waves: jnp.concatenate(waves), first, second)
     # Of those that reach one summit, the climb with the best-trained metric should lead.
     trained = 1e-3 * jnp.minimum(climbs.updates / (2 * climbs.point.shape[1]), 1)
     climbs = take(climbs, jnp.argsort(-(climbs.value + trained)))
@@ -106,11 +85,11 @@ def _rank(space: Space, climbs: Climb) -> tuple[Climb, Array]:
     return climbs.replace(point=points.T), between
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@quick_jit("least", static_argnums=2)
 def _choose(climbs: Climb, between: Array, slots: int) -> tuple[Survey, Finding]:
     count, dim = climbs.point.shape
     lower, higher = np.tril_indices(count, -1)
-    depth = _VALLEY_DEPTH + 16 * jnp.finfo(between.dtype).eps * jnp.abs(climbs.value)
+    depth = _VALLEY_DEPTH + 16 * np.finfo(between.dtype).eps * jnp.abs(climbs.value)
     pair = np.zeros((count, count), int)
     pair[lower, higher] = np.arange(len(lower))
     joins = (between[pair] > (climbs.value - depth)[:, None]) & np.tri(count, k=-1, dtype=bool)
@@ -138,9 +117,14 @@ def _choose(climbs: Climb, between: Array, slots: int) -> tuple[Survey, Finding]
     return Survey.start(climbs.point[chosen], climbs.value[chosen], roots[chosen], found), finding
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@quick_jit("least", static_argnums=(4, 5))
 def _weigh(
-    space: Space, survey: Survey, finding: Finding, steps: Array, fixed_cost: int, per_step: int
+    space: Space,
+    survey: Survey,
+    finding: Finding,
+    calls: tuple[Array, ...],
+    fixed_cost: int,
+    per_step: int,
 ) -> Modes:
     slots, dim = survey.points.shape
     widths = jnp.sqrt(jnp.sum(survey.roots**2, axis=2, keepdims=True))
@@ -151,5 +135,5 @@ def _weigh(
     shares = normalize(jnp.where(jnp.arange(slots) < survey.count, log_mass, -jnp.inf))
     # With no point of the support in sight, learning starts from the user's point and widens.
     shares = jnp.where(survey.count > 0, shares, jnp.arange(slots) == 0)
-    cost = fixed_cost + steps * per_step + survey.num_calls * 2 * dim
+    cost = fixed_cost + sum(calls) * per_step + survey.num_calls * 2 * dim
     return Modes(survey.points, roots, shares, finding, cost)

@@ -17,7 +17,7 @@ _WINDOW_EDGE = 1 / 24
 
 
 class Space(Pytree):
-    """Bounded coordinates are reached by exp or by the logistic function, periodic ones by wrapping.
+    """Bounds are met by exp or by the logistic function, and periods by wrapping.
 
     A periodic density is unrolled onto the line under a soft window of one period. The window's
     shifts by whole periods sum to one, so every integral is kept exactly.
@@ -70,9 +70,13 @@ class Space(Pytree):
             toward = jnp.where(both, jnp.where(from_low, free, -free), jnp.where(either, free, 0))
             share = jnp.exp(toward) / jnp.where(both, 1 + jnp.exp(toward), 1)
             moved = jnp.where(from_low, low + width * share, high - width * share)
+            # A draw beyond the range of floats is outside the support, and is not evaluated.
+            overflows = jnp.isinf(moved) & either
+            moved = jnp.where(overflows, jnp.where(from_low, low, high), moved)
             inner_low, inner_high = _just_inside(self.bounds)
             points = jnp.where(either, jnp.clip(moved, inner_low, inner_high), free)
             log_factors = toward + jnp.where(both, jnp.log(width) - 2 * jax.nn.softplus(toward), 0)
+            log_factors = jnp.where(overflows, -jnp.inf, log_factors)
         if self.periods is not None:
             wraps, start, length = self._period()
             points = jnp.where(wraps, start + jnp.mod(free - start, length), points)
@@ -118,7 +122,7 @@ class Space(Pytree):
 
 def _just_inside(bounds: Array) -> tuple[Array, Array]:
     """The nearest floats within the bounds, so that an end point is never evaluated."""
-    bounds, limits = jax.lax.stop_gradient(bounds), jnp.finfo(bounds.dtype)
+    bounds, limits = jax.lax.stop_gradient(bounds), np.finfo(bounds.dtype)
     margin = jnp.where(
         jnp.isfinite(bounds), jnp.maximum(jnp.abs(bounds) * limits.eps, limits.tiny), 0
     )

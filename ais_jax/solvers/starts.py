@@ -14,11 +14,11 @@ from ais_jax._pytree import Pytree, is_traced, static
 from ais_jax.proposals.base import as_proposal, dimension
 from ais_jax.solvers.space import Space
 
-_MOST_STARTS = 256
+_MOST_STARTS = 64
 
 
 class Starts(Pytree):
-    """The user's points as columns, the proposal if ``init`` was one, and the parameters' layout."""
+    """The user's points as columns, the proposal if ``init`` was one, and a point's layout."""
 
     points: Array
     prior: Any
