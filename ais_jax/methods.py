@@ -125,4 +125,4 @@ def _rule(adaptation: Adaptation | None, proposal: Any) -> Adaptation:
         return adaptation
     if isinstance(proposal, Mixture):
         return MixtureEM()
-    return MomentMatching() if isinstance(proposal, Elliptical) else KullbackLeibler()  # type: ignore[call-arg]
+    return MomentMatching() if isinstance(proposal, Elliptical) else KullbackLeibler()

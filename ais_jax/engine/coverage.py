@@ -55,7 +55,7 @@ def coverage_by(proposals: Any, plan: Plan, last_round: Any, columns: Columns) -
     sizes = np.pad(plan.round_sizes, (0, rounds.size - count)).reshape(rounds.shape).astype(dtype)
 
     def visit(total: Array, block: tuple[Any, Any]) -> tuple[Array, None]:
-        rounds, sizes = block
+        rounds, sizes = map(jnp.asarray, block)
 
         def add(total: Array) -> Array:
             if step == 1:

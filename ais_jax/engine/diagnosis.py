@@ -10,12 +10,12 @@ from jax import Array
 
 from ais_jax.engine.record import LEAST_ESS, Record
 from ais_jax.estimation.stages import Stages
-from ais_jax.estimation.tail_fit import TailFit
 from ais_jax.estimation.tally import Average
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.weights import divide, finite_or_zero
 
 _SIGMAS = 4.5
+_LEAST_SETS = 3.5
 _COARSEST_ROUNDING = 0.02
 _REMEDY = "Use more draws, a proposal with heavier tails, or a mixture."
 
@@ -113,6 +113,16 @@ def _sample_size(record: Record, judged: Average, remedy: str) -> list[Finding]:
             ess=jnp.minimum(judged.ess[0], weighted.ess[0]),
         ),
     ]
+    if record.setup.few_units:
+        parts = record.weighted.mass.tally, judged.tally
+        sets = jnp.min(jnp.stack([divide(part.total**2, part.squares) for part in parts]))
+        findings.append(
+            Finding(
+                ~empty & (sets < _LEAST_SETS),
+                "The error bars rest on only {sets:.1f} Sobol sets. Let more stages count.",
+                sets=sets,
+            )
+        )
     heft = record.settled.heft
     if heft is not None and not record.setup.by_integrand:
         findings.append(
@@ -128,22 +138,18 @@ def _sample_size(record: Record, judged: Average, remedy: str) -> list[Finding]:
 
 def _tails(record: Record, remedy: str) -> tuple[Array, list[Finding]]:
     """Fit the tails of the weights, of weight times integrand, and of weight times distance."""
-    setup, settled = record.setup, record.settled
-    maxima = record.tails.since(setup.plan, record.first_settled)
-    # Maxima stand for the largest weights only while few of those share a slot.
-    size = min(record.tail_size, maxima.shape[1] // (10 if setup.is_adaptive else 5))
-
+    setup = record.setup
     tails = []
     if not setup.by_integrand and record.past is None:
-        fit = TailFit.of(maxima[0], size, settled.mass)
+        fit = record.fit_maxima(0)
         tails.append(("the weights", fit.shape, fit.is_heavy))
     if not setup.by_integrand and record.past is not None:
         fits = record.allowed_tails or record.fit_tails()
         heavy = fits.is_beyond_allowance if record.allowed_tails else fits.is_heavy
         tails.append(("the weights", fits.shape[0], heavy[0]))
         tails.append(("the weighted draws", fits.shape[1], heavy[1] & ~heavy[0]))
-    if settled.heft is not None:
-        fit = TailFit.of(maxima[1], size, settled.heft)
+    if setup.output is not None:
+        fit = record.fit_maxima(1)
         tails.append(("the weighted integrand", fit.shape, fit.is_heavy))
     findings = [
         Finding(

@@ -15,6 +15,7 @@ from ais_jax._pytree import Partition, is_traced
 from ais_jax.engine.compiling import is_tracing, make_room_to_compile
 from ais_jax.engine.gradients import evaluate_twice
 from ais_jax.engine.host_loop import run_black_box
+from ais_jax.engine.jaxprs import factorises_batches
 from ais_jax.engine.method import Method
 from ais_jax.engine.program import as_data
 from ais_jax.engine.result import Result, finish
@@ -82,13 +83,14 @@ def replicate(
         return _checked(_on_host(np.stack, results))
     programs, args, setup = _prepare(target, method, schedule, options, count)
     gradient = _gradient_mode((key, programs, method), pathwise=False)
-    # One scan keeps one core busy, so on a CPU the replicates are shared among threads.
-    threads = min(_num_cores(), count) if gradient is None and not is_tracing() else 1
-    size = -(-count // threads)
     work = programs, args, method
-    if threads == 1:
+    # One scan keeps one core busy, so on a CPU the replicates are shared among threads.
+    size = count if is_tracing() else -(-count // _num_cores())
+    if size == count:
         return _checked(_run_share(key, 0, *work, setup, gradient, count, size))
-    compiled = _run_share.lower(key, np.int32(0), *work, setup, None, count, size).compile()
+    traced = _run_share.trace(key, np.int32(0), *work, setup, None, count, size)
+    compiled = traced.lower().compile()
+    threads = 1 if factorises_batches(traced.jaxpr.jaxpr) else _num_cores()
     with ThreadPoolExecutor(threads) as pool:
         firsts = np.arange(0, count, size, dtype=np.int32)
         shares = list(pool.map(lambda i: jax.block_until_ready(compiled(key, i, *work)), firsts))

@@ -14,7 +14,7 @@ from ais_jax.kernels.reductions import count_true
 ON_NAN = ("warn", "zero", "raise")
 
 # People write -1e300 and the like for "outside the support".
-_STANDS_FOR_ZERO = -1e30
+STANDS_FOR_ZERO = -1e30
 # NaN on less of the proposal than this is noted, but is too rare to move an estimate.
 _HARMLESS_NAN_SHARE = 1e-4
 
@@ -27,7 +27,7 @@ def screen(values: Values, log_proposal: Array, live: Array) -> tuple[Values, Ar
     """Give unusable draws zero density, and say why: NaN (1), infinite (2), bad proposal (3)."""
     log_density = values.log_density.astype(log_proposal.dtype)
     drawn = jnp.isfinite(log_proposal)
-    inside = ~(log_density <= _STANDS_FOR_ZERO)
+    inside = ~(log_density <= STANDS_FOR_ZERO)
     is_nan, is_infinite = jnp.isnan(log_density), log_density == jnp.inf
     integrand = values.integrand
     if integrand is not None:

@@ -12,7 +12,7 @@ from ais_jax.estimation.weightings import (
     Pooled,
     Weighting,
 )
-from ais_jax.proposals.base import as_proposal
+from ais_jax.proposals.base import Foreign, as_proposal
 
 AIMS = ("target", "integrand", "centered")
 
@@ -47,6 +47,11 @@ class Method(Pytree):
     ) -> None:
         self.proposal = as_proposal(proposal)
         self.adaptation = adaptation
+        if adaptation is not None and isinstance(self.proposal, Foreign):
+            raise TypeError(
+                f"proposal is a {type(proposal).__name__}, which is not a pytree of arrays and so "
+                "cannot be adapted. Subclass ais_jax.Proposal, or use importance_sample."
+            )
         if adaptation is not None:
             _check_piece(adaptation, Adaptation, "adaptation").check(self.proposal)
             self.adaptation = adaptation.suited_to(self.proposal)

@@ -7,6 +7,7 @@ an adaptation observes at once.
 
 import copy
 import functools
+import math
 from typing import Any, Self
 
 import jax
@@ -23,7 +24,7 @@ _LEAST_SOBOL_SETS = 8
 _BLOCK = 4096
 _PAGE = 2048
 _PERIODS = 8
-# Stages below the first size are judged in groups of the second.
+# However short the run, stages below the first size are judged in groups of the second.
 _SMALL_STAGE, _GROUP = 32, 128
 
 
@@ -39,7 +40,10 @@ class Plan:
         self._key: tuple[Any, ...] = (sizes.tobytes(), width, noise, min_draws, buffered)
         self.sizes, self.width, self.noise = sizes, width, noise
         self.unit = {"independent": 1, "antithetic": 2, "sobol": width}[noise]
-        self.groups = _gather(sizes, _GROUP) if sizes.min() < _SMALL_STAGE else None
+        # Weighting n draws by their own luck has a bias of order 1/n, beside an error of 1/√N.
+        fair = round(1.5 * math.sqrt(sizes.sum()))
+        is_small = sizes.min() < max(_SMALL_STAGE, fair)
+        self.groups = _gather(sizes, max(_GROUP, fair)) if is_small else None
 
         per_stage = -(-sizes // width)
         self.stage: np.ndarray = np.repeat(np.arange(len(sizes), dtype=np.int32), per_stage)

@@ -1,5 +1,6 @@
 """What a finished run keeps, and the estimates that follow from it. All of it is for one run."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,19 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax._pytree import Pytree, static
-from ais_jax.engine.coverage import coverage_by
 from ais_jax.engine.faults import Faults
 from ais_jax.engine.setup import Setup
-from ais_jax.engine.steps import State
 from ais_jax.engine.storage import Columns, Table, Tails
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.ledger import Entry
-from ais_jax.estimation.stages import Stages, first_settled
-from ais_jax.estimation.tail_fit import TailFit, tail_size
-from ais_jax.estimation.weightings import DeterministicMixture
+from ais_jax.estimation.tail_fit import TailFit
 from ais_jax.kernels import elementary
 from ais_jax.kernels.linalg import matmul
-from ais_jax.kernels.weights import divide, log_sum, normalize
+from ais_jax.kernels.tails import usual_tail_size
+from ais_jax.kernels.weights import divide, finite_or_zero, normalize
 
 # Fewer effective draws than this say nothing about their own error.
 LEAST_ESS = 100
@@ -37,6 +35,7 @@ class Record(Pytree):
         past: The draws. Their coverage is divided by the number of draws in the mixture.
         updates: How many updates were made, and how many of them were rejected.
         allowed_tails: The result of :meth:`fit_tails`, if the error bars allow for those tails.
+        misses_target: If the draws aimed at the integrand, whether they missed the target.
     """
 
     ledger: Table
@@ -50,6 +49,7 @@ class Record(Pytree):
     updates: Array | None
     setup: Setup = static()
     allowed_tails: TailFit | None = None
+    misses_target: Array | None = None
 
     @property
     def entries(self) -> Entry:
@@ -76,11 +76,26 @@ class Record(Pytree):
 
     def of_target(self, estimate: Estimate) -> Estimate:
         """Withhold the error bar of a figure of the target, where the draws aimed elsewhere."""
-        if not self.setup.by_integrand:
+        estimate = self._allow_for_merging(estimate)
+        if self.misses_target is None:
             return estimate
-        mass = self.settled.mass
-        missed = mass.ess[0] < jnp.minimum(LEAST_ESS, mass.count / 2)
-        return estimate.replace(stderr=jnp.where(missed, jnp.inf, estimate.stderr))
+        return estimate.replace(stderr=jnp.where(self.misses_target, jnp.inf, estimate.stderr))
+
+    def _allow_for_merging(self, estimate: Estimate) -> Estimate:
+        """A stage's mean is rounded again with each batch, which shows in long float32 runs."""
+        merges = int(np.bincount(self.setup.plan.stage).max()) - 1
+        if not merges:
+            return estimate
+        unit = math.sqrt(merges) * float(np.finfo(self.setup.dtype).eps) / 2
+        rounding = unit * finite_or_zero(jnp.abs(estimate.value))
+        return estimate.replace(stderr=jnp.hypot(estimate.stderr, rounding))
+
+    def fit_maxima(self, row: int) -> TailFit:
+        """The tail of the settled weights (row 0), or of those times the integrand (row 1)."""
+        maxima = self.tails.since(self.setup.plan, self.first_settled)[row]
+        # Maxima stand for the largest weights only while few of those share a slot.
+        size = min(self.tail_size, len(maxima) // (10 if self.setup.is_adaptive else 5))
+        return TailFit.of(maxima, size, self.settled.judged(by_integrand=row == 1))
 
     def mean(self) -> Estimate:
         """The self-normalised mean of the draws; NaN if no draw has weight."""
@@ -111,12 +126,14 @@ class Record(Pytree):
         assert self.past is not None
         plan = self.setup.plan
         factors = plan.for_columns(self.stage_log_factors(settled)[plan.stage])
-        return (self.past.log_weights if settled else _mixed(self.past)) + factors
+        return (self.past.log_weights if settled else mixed_log_weights(self.past)) + factors
 
     @property
     def tail_size(self) -> int:
         """How many of the settled weights make the tail."""
-        return tail_size(int(self.setup.plan.sizes.sum()) // (2 if self.setup.is_adaptive else 1))
+        return usual_tail_size(
+            int(self.setup.plan.sizes.sum()) // (2 if self.setup.is_adaptive else 1)
+        )
 
     def fit_tails(self) -> TailFit:
         """The tails of the settled weights, and of those times how far out their draws lie."""
@@ -157,23 +174,25 @@ class Record(Pytree):
         assert entry.integral is not None
         if kind == "expect":
             return self.ratio(entry.values)
-        return entry.integral.estimate(few_units=self.setup.few_units)
+        return self._allow_for_merging(entry.integral.estimate(few_units=self.setup.few_units))
 
     def summarise(self, values: Array, settled: bool) -> Entry:
         """The entry of the stored draws with other values of the integrand."""
         assert self.past is not None
-        log_weights = self.past.log_weights if settled else _mixed(self.past)
+        log_weights = self.past.log_weights if settled else mixed_log_weights(self.past)
         values = jnp.where(log_weights > -jnp.inf, values.astype(self.setup.dtype), 0)
         past = self.past.replace(log_weights=log_weights, values=values)
-        return _entry_of(past, self.stage_log_factors(settled), self.setup)
+        return entry_of(past, self.stage_log_factors(settled), self.setup)
 
 
-def _mixed(past: Columns) -> Array:
+def mixed_log_weights(past: Columns) -> Array:
+    """The log-weights against the mixture of the proposals, if the method uses one."""
     weights: Array = past.log_weights
     return weights if past.coverage is None else weights - elementary.log(past.coverage)
 
 
-def _entry_of(past: Columns, log_alpha: Array, setup: Setup) -> Entry:
+def entry_of(past: Columns, log_alpha: Array, setup: Setup) -> Entry:
+    """Summarise stored draws, with each stage counted α times."""
     plan = setup.plan
 
     def of_batch(batch: Array) -> Entry:
@@ -189,69 +208,3 @@ def _entry_of(past: Columns, log_alpha: Array, setup: Setup) -> Entry:
     )
     entries: Entry = layout.unflatten(rows)
     return entries.combine(log_alpha[plan.stage])
-
-
-def _relative_coverage(state: State) -> Array:
-    """Each stored draw's mixture density over the density of its own proposal."""
-    assert state.past is not None
-    plan, dtype = state.setup.plan, state.setup.dtype
-    is_final = isinstance(state.method.weighting, DeterministicMixture)
-    lasts = jnp.asarray(np.full_like(plan.round, plan.round[-1]) if is_final else plan.round)
-    drawn = plan.for_columns(jnp.asarray(plan.round_sizes.cumsum(), dtype)[lasts])
-    if is_final and state.method.reweights_to_adapt and state.past.coverage is not None:
-        coverage = state.past.coverage
-    else:
-        past = state.past
-
-        def of_batch(batch: Array) -> Array:
-            part = past.read(batch * plan.width, plan.width)
-            return coverage_by(state.densities, plan, lasts[batch], part)
-
-        coverage = lax.map(of_batch, jnp.arange(plan.num_batches, dtype=jnp.int32)).ravel()
-        coverage = jnp.pad(coverage, (0, plan.capacity - len(coverage)))
-    return jnp.where(state.past.live, coverage / jnp.maximum(drawn, 1), 1)
-
-
-def close(state: State) -> Record:
-    """Weight the stages, and drop what is not to be returned."""
-    setup, plan, method = state.setup, state.setup.plan, state.method
-    entries: Entry = state.ledger.get()[0]
-    stages = Stages.of(entries.judged(setup.by_integrand), plan.groups)
-    log_alpha = method.weighting.log_alpha(stages).astype(setup.dtype)
-    if log_alpha.shape != plan.sizes.shape:
-        raise ValueError(f"log_alpha must return shape {plan.sizes.shape}; got {log_alpha.shape}.")
-    log_sizes = np.log(plan.sizes / plan.sizes.sum()).astype(setup.dtype)
-    log_mean = log_sum(log_alpha + log_sizes)
-    log_alpha -= jnp.where(jnp.isfinite(log_mean), log_mean, 0)
-
-    first = jnp.int32(0)
-    if setup.is_adaptive:
-        first = first_settled(lax.stop_gradient(stages), plan.sizes, plan.groups)
-    settled = jnp.where(np.arange(len(plan.sizes)) >= first, jnp.zeros_like(log_alpha), -jnp.inf)
-
-    layout = Table.empty(jax.eval_shape(entries.combine, settled), 1, setup.dtype).layout
-
-    def total(log_factors: Array) -> Array:
-        return layout.flatten(entries.combine(log_factors))
-
-    past = state.past
-    if past is not None:
-        past = Columns(past.points, past.live, log_weights=past.log_weights, values=past.values)
-    if past is not None and method.reweights_to_estimate:
-        past = past.replace(coverage=_relative_coverage(state))
-        mixed = _entry_of(past.replace(log_weights=_mixed(past)), log_alpha, setup)
-        totals = jnp.stack([layout.flatten(mixed), total(settled)])
-    else:
-        totals = lax.map(total, jnp.stack([log_alpha, settled]))
-    return Record(
-        ledger=state.ledger,
-        totals=Table(totals, layout),
-        log_alpha=log_alpha,
-        first_settled=first,
-        tails=state.tails,
-        faults=state.faults,
-        past=past.replace(values=None) if past is not None and setup.keep_draws else None,
-        proposals=state.proposals,
-        updates=None if state.learner is None else state.learner.counts,
-        setup=setup,
-    )

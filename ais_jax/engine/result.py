@@ -14,11 +14,12 @@ from ais_jax._layout import Layout
 from ais_jax._pytree import Partition, Pytree, is_traced, static
 from ais_jax.engine import report
 from ais_jax.engine.black_box import BlackBox
+from ais_jax.engine.closing import close
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.diagnosis import Diagnosis, diagnose
 from ais_jax.engine.history import History, as_total, history_of
-from ais_jax.engine.program import Program
-from ais_jax.engine.record import Record, close
+from ais_jax.engine.program import Program, at_columns
+from ais_jax.engine.record import Record
 from ais_jax.engine.steps import State, cut_short
 from ais_jax.engine.target import HostTarget, Target
 from ais_jax.estimation.estimate import Estimate
@@ -190,7 +191,7 @@ class Result(Pytree):
         args = self._args.join() if self._args is not None and _takes_args(f) else ()
         if not isinstance(f, BlackBox):
             program = Program(f, args, self._layout, points.dtype, name)
-            return _at_columns(program, points), program.output
+            return at_columns(program, points), program.output
         target = HostTarget(Target(integrand=f, args=args), self._layout)
         weighted = (
             np.flatnonzero(self._record.past.log_weights > -jnp.inf)
@@ -246,9 +247,6 @@ def shaped(estimate: Estimate, layout: Layout) -> Estimate:
         stderr=layout.unflatten(estimate.stderr),
         covariance=None if is_scalar else estimate.covariance,
     )
-
-
-_at_columns = jax.jit(Program.at_columns)
 
 
 @quick_jit(static_argnums=1)

@@ -13,7 +13,7 @@ from jax import Array
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, is_traced, static
 from ais_jax.engine.black_box import BlackBox
-from ais_jax.engine.program import Program
+from ais_jax.engine.program import Program, at_columns
 from ais_jax.proposals.base import dimension, draw_dtype
 
 
@@ -159,12 +159,9 @@ class HostTarget:
             columns = np.pad(columns, ((0, 0), (0, points.shape[1] - count)))
         else:
             program = Program(function, self.target.args, self.layout, points.dtype, name)
-            output, columns = program.output, _at_columns(program, points)
+            output, columns = program.output, at_columns(program, points)
         if name == "log_density":
             check_log_density(output)
         else:
             self.output = output
         return columns
-
-
-_at_columns = jax.jit(Program.at_columns)

@@ -1,6 +1,5 @@
 """The tail of a sum's terms: whether it undermines the error bar, and by how much."""
 
-import math
 from typing import Self
 
 import jax.numpy as jnp
@@ -66,8 +65,3 @@ class TailFit(Pytree):
         shape = jnp.minimum(self.shape, _MOST_ALLOWED_SHAPE)
         applies = (shape > 0.5) & jnp.isfinite(self.shape) & (self.height > _STANDING_OUT)
         return jnp.where(applies, shape / (1 - shape), 0)
-
-
-def tail_size(count: int) -> int:
-    """How many of this many terms make the tail (Vehtari et al., 2024)."""
-    return math.ceil(min(count / 5, 3 * math.sqrt(count)))

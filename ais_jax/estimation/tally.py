@@ -82,12 +82,12 @@ class Tally(Pytree):
         degrees of freedom.
         """
         units = divide(self.total**2, self.squares)
-        # Values that were all zero may be an event that was never met.
-        known = (units > 1) & ((self.mean != 0).any() | (self.scatter != 0).any())
         variance = divide(self.scatter, self.total**2)
         if few_units or unbiased:
             variance *= divide(units, units - 1)
         diagonal = jnp.diagonal(variance) if self._is_full else variance
+        # Values that were all zero may be an event that was never met.
+        known = (units > 1) & ((self.mean != 0) | (diagonal != 0))
         # Rounding limits what is known even where the draws agree exactly.
         rounding = 4 * np.finfo(self.mean.dtype).eps * lax.stop_gradient(self.mean)
         stderr = jnp.where(known, _safe_sqrt(jnp.maximum(diagonal, 0) + rounding**2), jnp.inf)

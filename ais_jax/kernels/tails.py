@@ -73,6 +73,11 @@ def has_heavy_tail(log_weights: ArrayLike) -> Array:
     return (pareto_k(log_weights) > _HEAVY_SHAPE) & (total >= _HEAVY_RATIO * squares) & (total > 0)
 
 
+def usual_tail_size(count: int) -> int:
+    """How many of this many weights make the tail (Vehtari et al., 2024)."""
+    return math.ceil(min(count / 5, 3 * math.sqrt(count)))
+
+
 def _as_vector(log_weights: ArrayLike) -> Array:
     vector = jnp.asarray(log_weights)
     if vector.ndim != 1 or not vector.size:
@@ -95,7 +100,7 @@ def _largest(values: Array, count: int) -> tuple[Array, Array]:
 
 def _fit_tail(log_weights: Array, tail_size: int | None) -> _Tail:
     n, precision = len(log_weights), np.finfo(log_weights.dtype)
-    size = math.ceil(min(n / 5, 3 * math.sqrt(n))) if tail_size is None else tail_size
+    size = usual_tail_size(n) if tail_size is None else tail_size
     size = min(size, n - 1)
     unfitted = jnp.where(jnp.isnan(log_weights).any(), np.nan, np.inf).astype(log_weights.dtype)
     if size < _SHORTEST_TAIL:

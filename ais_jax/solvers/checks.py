@@ -5,8 +5,12 @@ import numpy as np
 from jax import Array
 
 from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.faults import STANDS_FOR_ZERO
+from ais_jax.engine.result import Result
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding
+from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.weights import normalize
 from ais_jax.solvers.learning import Learning
 from ais_jax.solvers.space import Space
 
@@ -31,7 +35,7 @@ def improper(space: Space, learning: Learning, far_values: Array) -> Finding:
     is_flat = (far_values.reshape(2, -1) > best - _LEAST_FALL).any(axis=0)
     centre = space.constrain(learning.proposal.locs[-1][:, None])[0][:, 0]
     runs_off = ~(jnp.abs(centre) < np.finfo(centre.dtype).max ** 0.75)
-    is_improper = (is_flat | runs_off) & (best > -1e30)
+    is_improper = (is_flat | runs_off) & (best > STANDS_FOR_ZERO)
     return Finding(
         is_improper.any(),
         "The density does not fall off along {coordinate}, so it is improper and has no mean and "
@@ -53,4 +57,21 @@ def lost_mass(learning: Learning, log_z: Estimate) -> Finding:
         "The stages disagree: a round of learning found {ratio:.3g} times the mass of the final "
         "sample, so some has been lost. Raise the budget, or give starts= near other modes.",
         ratio=jnp.where(is_excess, ratios, 0).max(),
+    )
+
+
+def coarse_near_bounds(space: Space, result: Result) -> Finding:
+    """Whether mass hides between a bound and the nearest float, or a far bound blurs the point."""
+    past = result._record.past
+    assert past is not None
+    weights, mean = normalize(past.log_weights), result.mean.value[:, None]
+    spread = jnp.sqrt(matmul(jnp.where(weights > 0, past.points - mean, 0) ** 2, weights))
+    # Under a singularity, many times the weight of the last float lies beyond it.
+    touching = matmul(space.touches_bounds(past.points).astype(weights.dtype), weights)
+    is_coarse = (touching > result.log_z.stderr / 20) | (space.resolution(mean)[:, 0] > spread / 50)
+    return Finding(
+        is_coarse.any(),
+        f"The precision of {weights.dtype} is too coarse near the bounds of {{coordinate}}. Use "
+        "None for an open end, sample the log of the distance from a bound, or enable float64.",
+        coordinate=is_coarse.argmax(),
     )

@@ -12,6 +12,7 @@ from jax import Array
 
 from ais_jax._pytree import Pytree
 from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.faults import STANDS_FOR_ZERO
 from ais_jax.kernels.linalg import matmul, root_of
 
 _MOST_TRIES = 10
@@ -90,7 +91,7 @@ def _probes(point: Array, root: Array) -> Array:
 
 def _drops(both_sides: Array) -> Array:
     """How far the log-density falls along each axis. It is ½ at one standard deviation."""
-    inside = jnp.isfinite(both_sides) & (both_sides < 1e30)
+    inside = jnp.isfinite(both_sides) & (both_sides < -STANDS_FOR_ZERO)
     # The second term keeps a point that is still on a slope from seeming infinitely wide.
     two_sided = jnp.maximum(both_sides.mean(axis=0), jnp.abs(both_sides[0] - both_sides[1]) / 8)
     one_sided = jnp.where(inside, jnp.abs(both_sides), jnp.inf).min(axis=0)

@@ -93,6 +93,8 @@ class Job:
         return posterior.replace(num_evaluations=posterior.num_evaluations - latest.width)
 
     def _conclude(self, sample: FinalSample, note: Finding | None) -> Posterior:
+        assert self.modes is not None
+        assert self.learning is not None
         posterior: Posterior = _conclude(
             self.model.space,
             self.modes,
@@ -142,6 +144,7 @@ def _conclude(
     if far_values is not None:
         findings.insert(0, checks.improper(space, learning, far_values))
         spent += len(far_values)
+    findings += [] if space.bounds is None else [checks.coarse_near_bounds(space, result)]
     findings += [] if note is None else [note]
     nan_share = sample.nan_mass / state.num_batches
     return as_posterior(result.replace(num_evaluations=spent), layout, findings, nan_share)

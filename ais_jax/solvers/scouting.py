@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.faults import STANDS_FOR_ZERO
 from ais_jax.kernels import noise
 from ais_jax.kernels.bits import fold_in
 from ais_jax.kernels.linalg import matmul, root_of
@@ -84,7 +85,7 @@ def second_climbs(
 
 
 def _inside(values: Array) -> Array:
-    return jnp.isfinite(values) & (values > -1e30)
+    return jnp.isfinite(values) & (values > STANDS_FOR_ZERO)
 
 
 def _climb_from(scouts: Array, priority: Array, count: int) -> Climbers:

@@ -9,6 +9,7 @@ from jax import Array
 
 from ais_jax._pytree import take
 from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.faults import STANDS_FOR_ZERO
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.linalg import log_det_root, root_of
 from ais_jax.kernels.weights import normalize
@@ -93,7 +94,7 @@ def _choose(climbs: Climb, between: Array, slots: int) -> tuple[Survey, Finding]
     pair = np.zeros((count, count), int)
     pair[lower, higher] = np.arange(len(lower))
     joins = (between[pair] > (climbs.value - depth)[:, None]) & np.tri(count, k=-1, dtype=bool)
-    is_summit = ~joins.any(axis=1) & (climbs.value > -1e30)
+    is_summit = ~joins.any(axis=1) & (climbs.value > STANDS_FOR_ZERO)
 
     roots = jax.vmap(root_of)(climbs.metric)
     roots = jnp.where(

@@ -36,11 +36,13 @@ class Space(Pytree):
     def of(cls, bounds: Any, periodic: Any, layout: Layout, dtype: Any) -> Self:
         """Check the user's arguments."""
         ends, periods = as_bounds(bounds, layout, "bounds"), as_bounds(periodic, layout, "periodic")
-        if not is_traced(periods):
-            wraps = np.isfinite(periods)
-            if np.any(wraps[:, 0] != wraps[:, 1]):
-                raise ValueError("periodic must give both ends of each period.")
-            ends = (jnp if is_traced(ends) else np).where(wraps, np.array([-np.inf, np.inf]), ends)
+        numpy: Any = jnp if is_traced((ends, periods)) else np
+        wraps = numpy.isfinite(periods)
+        if numpy is np and np.any(wraps[:, 0] != wraps[:, 1]):
+            raise ValueError("periodic must give both ends of each period.")
+        if numpy is np and np.any(wraps & np.isfinite(ends) & (ends != periods)):
+            raise ValueError("A periodic coordinate cannot have bounds other than its period.")
+        ends = numpy.where(wraps, np.array([-np.inf, np.inf]), ends)
         return cls(
             None if bounds is None else as_reals(ends.T[..., None], "bounds", dtype),
             None if periodic is None else as_reals(periods.T[..., None], "periodic", dtype),
@@ -100,6 +102,21 @@ class Space(Pytree):
         return jnp.where(
             has_low | has_high, jnp.where(jnp.isinf(free), jnp.sign(free), free), points
         )
+
+    def resolution(self, points: Array) -> Array:
+        """The rounding error with which the map reaches each coordinate of these columns."""
+        low, high, has_low, has_high = self._ends()
+        distance = jnp.minimum(
+            jnp.where(has_low, points - low, jnp.inf), jnp.where(has_high, high - points, jnp.inf)
+        )
+        error = np.finfo(points.dtype).eps * distance * (1 + jnp.abs(self.unconstrain(points)))
+        return jnp.where(has_low | has_high, error, 0)
+
+    def touches_bounds(self, points: Array) -> Array:
+        """Which coordinates are as near to a bound as floats can be."""
+        assert self.bounds is not None
+        inner_low, inner_high = _just_inside(self.bounds)
+        return (points <= inner_low) | (points >= inner_high)
 
     def nearest_copy(self, free: Array, anchor: Array) -> Array:
         """Shift columns by whole periods to lie nearest to the anchor."""

@@ -69,7 +69,7 @@ def _as_tree(point: Any) -> Any:
 
     def is_vector(node: Any) -> bool:
         is_sequence = isinstance(node, list) or (type(node) is tuple and node is point)
-        return is_sequence and bool(node) and all(is_vector(x) or np.isscalar(x) for x in node)
+        return is_sequence and bool(node) and all(is_vector(x) or jnp.isscalar(x) for x in node)
 
     return jax.tree.map(
         lambda x: as_reals(x, "init") if is_vector(x) else x, point, is_leaf=is_vector

@@ -159,3 +159,11 @@ def test_a_users_own_adaptation_and_weighting(preset):
     history = result.history
     shares = np.arange(1, 5) * history.size * np.exp(history.log_z.value)
     np.testing.assert_allclose(history.share, shares / shares.sum())
+
+
+def test_replicates_of_a_target_that_factorises_do_not_deadlock():
+    def log_density(x):
+        return -(jnp.linalg.cholesky(jnp.eye(11) * (1 + x @ x))[0, 0] ** 2)
+
+    runs = aj.replicate(KEY, log_density, aj.Method(START), [2000] * 20, 4)
+    assert_right(runs.log_z, np.log(np.pi) - 1, useful=0.02)

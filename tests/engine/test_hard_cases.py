@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import ais_jax as aj
-from tests.checks import assert_rate, assert_right, warning_about
+from tests.checks import assert_rate, assert_right, covers, warning_about
 
 KEY = jax.random.key(0)
 SCHEDULE = [1000] * 20
@@ -149,3 +149,22 @@ def test_a_collapsing_update_is_rejected_and_counted():
     assert np.isfinite(result.proposal.cov).all()
     assert not result.reliable
     warning_about(result, "rejected")
+
+
+def test_aiming_at_the_integrand_withholds_the_targets_error_bars():
+    target = aj.Target(lambda x: -(x[0] ** 2) / 2, lambda x: jnp.exp(-2 * x[0] ** 2))
+    method = aj.wais(aj.Gaussian([0.0], 1.0), aim="integrand")
+    runs = aj.replicate(KEY, target, method, [2000] * 20, 40)
+    assert_right(runs.estimate, np.sqrt(2 * np.pi / 5), useful=0.01)
+    assert_rate(runs.log_z.stderr == np.inf, 0.8)
+
+
+def test_many_small_stages_do_not_bias_wais():
+    target = aj.Target(lambda x: x[0] - jnp.exp(x[0]), lambda x: x[0] ** 2)
+    runs = aj.replicate(KEY, target, aj.wais(aj.StudentT([0.0], 1.0, 5)), [50] * 1000, 60)
+    assert_rate(covers(runs.expect(), np.pi**2 / 6 + np.euler_gamma**2), 0.92)
+
+
+def test_python_integers_keep_their_arithmetic():
+    result = fit(lambda x, digits: -(x[0] ** 2) * 10**-digits, 1)
+    assert_right(result.log_z, np.log(10 * np.pi) / 2, useful=0.01)

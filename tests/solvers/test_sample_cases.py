@@ -77,6 +77,16 @@ def test_mass_at_a_bound_however_it_is_typed(bounds, rate, mass, mean):
     assert result.reliable
 
 
+@pytest.mark.parametrize("bounds", [(0, 1), (-1e20, 1e20)])
+def test_rounding_near_bounds_is_blamed(bounds):
+    def log_density(x, is_beta):
+        return jnp.where(is_beta, -0.9 * jnp.log(jnp.abs(1 - x[0])), -(x[0] ** 2))
+
+    result = aj.sample(KEY, log_density, [0.5], bounds=bounds, args=(bounds == (0, 1),))
+    assert not result.reliable
+    warning_about(result, "near the bounds of x[0]")
+
+
 def test_an_improper_density_on_a_half_line():
     result = aj.sample(KEY, exponential, [1.0], bounds=(0, np.inf), args=(0.0,))
     assert not result.reliable
@@ -104,6 +114,7 @@ def test_an_angle_has_mass_at_both_ends(option, size):
         ({"bounds": (1, 2)}, r"init has x\[0\] = 0, outside"),
         ({"init": {"a": 1.0}, "bounds": {"b": (0, 1)}}, "bounds must mirror"),
         ({"periodic": (0, None)}, "both ends"),
+        ({"periodic": (0, 2), "bounds": (0, 1)}, "bounds other than its period"),
         ({"init": [np.nan]}, "init must be finite"),
         ({"init": "zero"}, "init must be an array"),
         ({"starts": [np.zeros(2)]}, r"starts\[0\] must have the structure"),
