@@ -11,6 +11,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 F = TypeVar("F", bound=Callable[..., Any])
+Effort = Literal["full", "light", "least"]
 
 _SECONDS_BETWEEN_LOOKS = 2.0
 _last_look = time.monotonic()
@@ -24,26 +25,27 @@ def is_tracing() -> bool:
     return bool(get_opaque_trace_state() != _TOP_LEVEL)
 
 
-def quick_jit(
-    effort: Literal["light", "least"] = "light", static_argnums: int | tuple[int, ...] = ()
-) -> Callable[[F], F]:
-    """``jax.jit``, with CPU options that shorten compiling when the call is the outermost.
+def jit_with(function: Callable[..., Any], effort: Effort, static_argnums: Any = ()) -> Any:
+    """``jax.jit``, with CPU options that shorten compiling. JAX allows them only at the top level.
 
-    ``"light"`` compiles a third faster and runs a little slower. ``"least"`` compiles four times
-    as fast and runs several times slower, which suits a small step that is taken once.
+    ``"light"`` compiles in half the time, and runs as fast except on mixture densities.
+    ``"least"`` halves that again and runs several times slower, which suits a step taken once.
     """
+    return _jit(function, "full" if is_tracing() else effort, static_argnums)
+
+
+@functools.cache
+def _jit(function: Callable[..., Any], effort: Effort, static_argnums: Any) -> Any:
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=_options(effort))
+
+
+def quick_jit(effort: Effort = "light", static_argnums: Any = ()) -> Callable[[F], F]:
+    """:func:`jit_with` as a decorator."""
 
     def decorate(function: F) -> F:
-        nested = jax.jit(function, static_argnums=static_argnums)
-
-        @functools.cache
-        def outermost() -> Any:
-            options = _options(effort)
-            return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
-
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            return (nested if is_tracing() else outermost())(*args)
+            return jit_with(function, effort, static_argnums)(*args)
 
         return cast(F, call)
 
@@ -51,8 +53,8 @@ def quick_jit(
 
 
 @functools.cache
-def _options(effort: str) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
+def _options(effort: Effort) -> dict[str, Any]:
+    if effort == "full" or jax.default_backend() != "cpu":
         return {}
     if effort == "least":
         return _options("light") | {"xla_backend_optimization_level": 0}

@@ -1,6 +1,5 @@
 """``run`` and ``replicate``: one ``lax.scan`` over the steps."""
 
-import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,7 +11,7 @@ from jax import Array, lax
 
 from ais_jax._inputs import as_count, as_key
 from ais_jax._pytree import Partition, is_traced
-from ais_jax.engine.compiling import is_tracing, make_room_to_compile
+from ais_jax.engine.compiling import Effort, is_tracing, jit_with, make_room_to_compile
 from ais_jax.engine.gradients import evaluate_twice
 from ais_jax.engine.host_loop import run_black_box
 from ais_jax.engine.jaxprs import factorises_batches
@@ -22,6 +21,7 @@ from ais_jax.engine.result import Result, finish
 from ais_jax.engine.setup import Setup, as_method
 from ais_jax.engine.steps import State, ask, record, start
 from ais_jax.engine.target import Programs, Target, as_target, has_black_box, trace_target
+from ais_jax.proposals.mixture import Mixture
 
 
 def run(
@@ -57,7 +57,9 @@ def run(
     else:
         programs, args, setup = _prepare(target, method, schedule, options, 1)
         gradient = _gradient_mode((key, programs, method), pathwise)
-        result = _run(key, programs, args, method, setup, gradient)
+        result = jit_with(_run, _effort(method), (4, 5))(
+            key, programs, args, method, setup, gradient
+        )
     return _checked(result)
 
 
@@ -83,12 +85,12 @@ def replicate(
         return _checked(_on_host(np.stack, results))
     programs, args, setup = _prepare(target, method, schedule, options, count)
     gradient = _gradient_mode((key, programs, method), pathwise=False)
-    work = programs, args, method
+    work, run_share = (programs, args, method), jit_with(_run_share, _effort(method), (5, 6, 7, 8))
     # One scan keeps one core busy, so on a CPU the replicates are shared among threads.
     size = count if is_tracing() else -(-count // _num_cores())
     if size == count:
-        return _checked(_run_share(key, 0, *work, setup, gradient, count, size))
-    traced = _run_share.trace(key, np.int32(0), *work, setup, None, count, size)
+        return _checked(run_share(key, 0, *work, setup, gradient, count, size))
+    traced = run_share.trace(key, np.int32(0), *work, setup, None, count, size)
     compiled = traced.lower().compile()
     threads = 1 if factorises_batches(traced.jaxpr.jaxpr) else _num_cores()
     with ThreadPoolExecutor(threads) as pool:
@@ -132,7 +134,11 @@ def _gradient_mode(inputs: Any, pathwise: bool) -> str | None:
     return "pathwise" if pathwise else "fixed"
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+def _effort(method: Method) -> Effort:
+    evaluates_mixtures = method.needs_proposals or isinstance(method.proposal, Mixture)
+    return "full" if evaluates_mixtures else "light"
+
+
 def _run(
     key: Array,
     programs: Programs,
@@ -149,7 +155,6 @@ def _run(
     return finish(state, args)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7, 8))
 def _run_share(
     key: Array,
     first: Any,

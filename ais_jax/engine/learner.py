@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ais_jax._layout import Layout
@@ -18,6 +19,7 @@ from ais_jax.engine.plan import Plan, look_up
 from ais_jax.engine.pool import Pool, least_ess, pool_of
 from ais_jax.engine.storage import Columns
 from ais_jax.kernels import elementary
+from ais_jax.kernels.fusion import stored
 from ais_jax.kernels.linalg import root_diagonal
 from ais_jax.kernels.tempering import temper
 from ais_jax.kernels.weights import divide, ess, log_sum, log_weights, normalize, scaled_weights
@@ -98,13 +100,15 @@ class Learner(Pytree):
         size = look_up(plan.round_sizes, look_up(plan.round, batch))
 
         density = density_of(self.proposal)
+        needed = Columns(past.points, past.live, past.log_proposal, log_aim=past.log_aim)
 
         def visit(pool: Pool | None, page: tuple[Array, Array]) -> tuple[Pool | None, Array]:
             def reweigh(carry: tuple[Pool | None, Array]) -> tuple[Pool | None, Array]:
-                columns = past.read(page[0], plan.page)
-                is_earlier = columns.live & (page[0] + jnp.arange(plan.page) < first_new)
-                added = jnp.where(is_earlier, size * density_ratio(density, columns), 0)
-                coverage = carry[1] + added
+                columns = stored(lambda past, at: past.read(at, plan.page), batch, needed, page[0])
+                # A page of one batch lies wholly in one round, and needs no mask.
+                places = page[0] + (np.arange(plan.page) if plan.page > plan.width else 0)
+                sizes = jnp.where(places < first_new, size, 0).astype(carry[1].dtype)
+                coverage = carry[1] + sizes * density_ratio(density, columns)
                 if pool is None:
                     return None, coverage
                 own, peak = scaled_weights(log_weights(columns.log_aim, columns.log_proposal))

@@ -131,9 +131,8 @@ class Record(Pytree):
     @property
     def tail_size(self) -> int:
         """How many of the settled weights make the tail."""
-        return usual_tail_size(
-            int(self.setup.plan.sizes.sum()) // (2 if self.setup.is_adaptive else 1)
-        )
+        count = int(self.setup.plan.sizes.sum())
+        return usual_tail_size(count // 2 if self.setup.is_adaptive else count)
 
     def fit_tails(self) -> TailFit:
         """The tails of the settled weights, and of those times how far out their draws lie."""

@@ -24,6 +24,7 @@ from ais_jax.engine.target import Values
 from ais_jax.engine.teaching import Centre, aim_at, teach
 from ais_jax.estimation.ledger import Entry, log_size
 from ais_jax.kernels.bits import fold_in
+from ais_jax.kernels.fusion import stored
 from ais_jax.kernels.weights import log_weights
 from ais_jax.proposals import base
 from ais_jax.proposals.better_noise import AntitheticNoise, SobolNoise
@@ -149,12 +150,16 @@ def _safe_point(proposal: Any, key: Array, dtype: Any) -> Array:
 def ask(state: State) -> Question:
     """The next batch. It depends only on the key, the batch's number and the proposal."""
     plan, dtype = state.setup.plan, state.setup.dtype
-    noise = _NOISES[plan.noise](fold_in(state.key, state.batch), plan.width, dtype)
-    points, log_proposal = base.draw(state.proposal, noise)
-    count = jnp.asarray(look_up(plan.live, state.batch), jnp.int32)
-    # A broken draw is reported by its density, and must not spread NaN through the sums.
-    points = jnp.where(jnp.isfinite(log_proposal), points, 0)
-    return Question(points, log_proposal.astype(dtype), count)
+
+    def draw(proposal: Any, key: Array) -> tuple[Array, Array]:
+        points, log_proposal = base.draw(proposal, _NOISES[plan.noise](key, plan.width, dtype))
+        # A broken draw is reported by its density, and must not spread NaN through the sums.
+        return jnp.where(jnp.isfinite(points), points, 0), log_proposal.astype(dtype)
+
+    points, log_proposal = stored(
+        draw, state.batch, state.proposal, fold_in(state.key, state.batch)
+    )
+    return Question(points, log_proposal, jnp.asarray(look_up(plan.live, state.batch), jnp.int32))
 
 
 def tell(

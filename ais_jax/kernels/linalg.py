@@ -23,6 +23,23 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def weighted_gram(columns: Array, weights: Array) -> Array:
+    """``Σ w x xᵀ`` over the columns."""
+
+    def at_once(columns: Array, weights: Array) -> Array:
+        return matmul(columns * weights, columns.T)
+
+    def row_by_row(columns: Array, weights: Array) -> Array:
+        rows: Array = lax.map(lambda row: matmul(columns, row * weights), columns)
+        return rows
+
+    if len(columns) > _MOST_UNROLLED // 2:
+        return at_once(columns, weights)
+    # A CPU's matrix product spends its time packing when the result is this small.
+    gram: Array = lax.platform_dependent(columns, weights, cpu=row_by_row, default=at_once)
+    return gram
+
+
 def _add(terms: Iterable[Array]) -> Array:
     total: Array = functools.reduce(operator.add, terms)
     return total

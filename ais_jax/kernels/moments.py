@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.linalg import matmul, weighted_gram
 from ais_jax.kernels.weights import log_sum, normalize
 
 
@@ -31,7 +31,7 @@ def column_moments(points: Array, weights: Array, ndim: int | None = 2) -> Momen
         return Moments(mean, None)
     offsets = points - mean[:, None]
     if ndim == 2:
-        return Moments(mean, matmul(offsets * weights, offsets.T))
+        return Moments(mean, weighted_gram(offsets, weights))
     variances = matmul(offsets * offsets, weights)
     return Moments(mean, variances if ndim == 1 else variances.mean())
 

@@ -51,17 +51,33 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike = float) -> Arra
 
 
 def _box_muller(words: Array) -> Array:
+    # A sine and a cosine are the same wave a quarter turn apart.
+    quarter_turns = lax.broadcasted_iota(jnp.int32, (2, *words.shape), 0)
+    radius = jnp.sqrt(_squared_radius(words))
+    return radius.astype(jnp.float64) * _wave(words, quarter_turns).astype(jnp.float64)
+
+
+def _squared_radius(words: Array) -> Array:
     # The angle has 24 bits, so float32 loses nothing, and it fills twice as many lanes.
     chance = _midpoint(words, 64 - _ANGLE_BITS).astype(jnp.float32)
-    radius = jnp.sqrt(jnp.maximum(-2 * jnp.log(chance), 2.0**-25))
-    # A sine and a cosine are the same wave a quarter turn apart. Folding the angle into a
-    # triangle wave, in integers, brings it into the polynomial's range exactly.
-    quarter_turns = lax.broadcasted_iota(jnp.int32, (2, *words.shape), 0) * _QUARTER_TURN
-    angle = words.astype(jnp.int32) + quarter_turns
+    return jnp.maximum(-2 * jnp.log(chance), 2.0**-25)
+
+
+def _wave(words: Array, quarter_turns: Array | int) -> Array:
+    # Folding the angle into a triangle wave, in integers, brings it into range exactly.
+    angle = words.astype(jnp.int32) + quarter_turns * _QUARTER_TURN
     centred = (angle & (4 * _QUARTER_TURN - 1)) * 2 + (1 - 4 * _QUARTER_TURN)
     folded = (jnp.abs(centred) - 2 * _QUARTER_TURN).astype(jnp.float32)
-    wave = small_sin(folded * (math.pi / 4 / _QUARTER_TURN))
-    return radius.astype(jnp.float64) * wave.astype(jnp.float64)
+    return small_sin(folded * (math.pi / 4 / _QUARTER_TURN))
+
+
+def whole_chi_square(key: Array, df: int, size: int) -> Array:
+    """Float64 chi-square noise for a small whole ``df``: the squares of Box–Muller's pairs."""
+    words = jnp.unstack(random_words(key, ((df + 1) // 2, size)))
+    squares = [_squared_radius(row) for row in words]
+    if df % 2:
+        squares[-1] *= _wave(words[-1], 0) ** 2
+    return sum(squares[1:], squares[0]).astype(jnp.float64)
 
 
 def gamma(key: Array, a: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:

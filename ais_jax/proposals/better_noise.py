@@ -14,6 +14,8 @@ from ais_jax.proposals.noise import Noise
 class _DependentNoise(Noise):
     """Noise in which every draw is a function of a fixed number of uniforms."""
 
+    _is_independent = False
+
     def key(self) -> Array:
         raise ValueError(
             "This proposal draws from a random key and is not a transform of uniforms, so it "

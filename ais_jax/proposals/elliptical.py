@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ais_jax._inputs import as_finite, as_reals, float_dtype, require
 from ais_jax._pytree import is_traced
@@ -87,11 +87,9 @@ class Elliptical(Proposal):
 
     def draw(self, noise: Noise) -> tuple[Array, Array]:
         standard = self.standard(noise)
-        # Without the barrier XLA makes the draws again in everything that reads them.
-        drawn: tuple[Array, Array] = lax.optimization_barrier(
-            (self.place(standard), self.log_prob_whitened(standard))
-        )
-        return drawn
+        # The density comes from the noise, and would not show a broken location by itself.
+        log_prob = self.log_prob_whitened(standard) + 0 * self.loc.sum()
+        return self.place(standard), log_prob
 
     def log_prob_columns(self, points: Array) -> Array:
         return self.log_prob_at_radius(self.squared_radius(points))

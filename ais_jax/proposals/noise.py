@@ -21,6 +21,8 @@ class Noise:
     the antithetic and Sobol subclasses. The object lives only while tracing.
     """
 
+    _is_independent = True
+
     def __init__(self, key: Array, size: int, dtype: Any) -> None:
         self.size, self.dtype = size, dtype
         self._key, self._requests = key, 0
@@ -53,6 +55,8 @@ class Noise:
         """One row, of shape ``(size,)``. A Python ``int`` takes a path without rejection."""
         if not isinstance(df, int):
             return 2 * self.gamma(jnp.reshape(df, (1,)) / 2)[0]
+        if self._is_independent and self.dtype == np.float64:
+            return noise.whole_chi_square(self._next_key(), df, self.size)
         parts = []
         if df >= 2:
             parts.append(-2 * log(functools.reduce(operator.mul, self.uniform(df // 2))))

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -56,10 +55,7 @@ class CushionedMixture(Proposal):
 
     def squared_radii(self, points: Array) -> Array:
         """The squared Mahalanobis distance of each column from each component."""
-        radii: Array = jax.vmap(linalg.squared_distances, (0, 0, None))(
-            self.inverse_roots, self.locs, points
-        )
-        return radii
+        return jnp.sum(self.whiten(points) ** 2, axis=1)
 
     def log_prob_columns(self, points: Array) -> Array:
         parts = jnp.concatenate(self.log_parts(self.squared_radii(points)))

@@ -55,7 +55,7 @@ class FinalSample(Pytree):
         """The next set, in the unbounded space."""
         return steps.ask(self.state)
 
-    @quick_jit()
+    @quick_jit("least")
     def tell(self, space: Space, question: Question, log_density: Array) -> Self:
         """Record a set under the user's coordinates."""
         points = space.constrain(question.points)[0]

@@ -126,7 +126,7 @@ def _cut(sample: FinalSample) -> FinalSample:
     )
 
 
-@quick_jit(static_argnums=7)
+@quick_jit("least", static_argnums=7)
 def _conclude(
     space: Space,
     modes: Modes,
