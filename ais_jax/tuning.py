@@ -26,7 +26,7 @@ from ais_jax.adaptation.parameters import (
     free_parameters,
     with_parameters,
 )
-from ais_jax.engine.compiling import make_room_to_compile
+from ais_jax.engine.compiling import make_room_to_compile, quick_jit
 from ais_jax.engine.diagnosis import COARSEST_ROUNDING
 from ais_jax.engine.faults import screen
 from ais_jax.engine.target import Programs, Values, as_target, has_black_box, trace_target
@@ -198,7 +198,7 @@ class _Plan(NamedTuple):
     pathwise: bool
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@quick_jit("full", static_argnums=3)
 def _tune(key: Array, programs: Programs, proposal: Any, plan: _Plan) -> Tuned:
     dtype, live = float_dtype(proposal), jnp.ones(plan.batch_size, bool)
     build = functools.partial(with_parameters, proposal)

@@ -32,6 +32,7 @@ LAYERS = [
     "_tables",
     "_pytree",
     "_opaque",
+    "_device",
 ]
 
 

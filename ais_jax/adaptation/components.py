@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._device import device
 from ais_jax._pytree import all_finite, select
 from ais_jax.adaptation.scales import compose_roots, shrink_to_identity, transform_spread
 from ais_jax.kernels import linalg
 from ais_jax.kernels.moments import Moments, blend_moments, column_moments, square_like
+from ais_jax.kernels.tempering import largest_power
 from ais_jax.kernels.weights import divide, ess, finite_or_zero, normalize
 from ais_jax.proposals.elliptical import Elliptical
 
@@ -62,7 +64,7 @@ def _whitened_moments(component: Elliptical, points: Array, weights: Array) -> M
         assert spread is not None
         return Moments(component.whiten(mean[:, None])[:, 0], transform_spread(inverse, spread))
 
-    if weights.dtype != np.float64:
+    if weights.dtype != np.float64 or not device().is_cpu:
         return whiten_draws()
     if form < 2:
         return whiten_moments()
@@ -86,15 +88,9 @@ def guarded_weights(log_shares: Array, log_weights: Array, dim: int) -> tuple[Ar
     least = jnp.minimum(jnp.maximum(available / 10, 2 * dim), available / 2)
     tempered = ess(shares + logs) < least
 
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, width = bracket
-        enough = ess(shares + jnp.exp2(low + width / 2) * logs) >= least
-        return jnp.where(enough, low + width / 2, low), width / 2
-
     low = jnp.where(tempered, _LEAST_LOG2_POWER, 0).astype(logs.dtype)
-    narrowest = -_LEAST_LOG2_POWER / 2**_HALVINGS
-    low, _ = lax.while_loop(lambda bracket: bracket[1] > narrowest, halve, (low, -low))
-    return normalize(log_shares + jnp.exp2(low) * shifted), tempered
+    power = largest_power(lambda power: ess(shares + power * logs) >= least, low, _HALVINGS)
+    return normalize(log_shares + power * shifted), tempered
 
 
 def blend(older: Evidence, newer: Evidence, share: Array) -> Evidence:

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._pytree import stack, when
+from ais_jax._pytree import stack
 from ais_jax.engine.plan import look_up
 from ais_jax.engine.setup import Setup
 from ais_jax.engine.storage import Table
+from ais_jax.kernels.fusion import seldom
 
 _MOST_MERGES = 256
 
@@ -46,7 +47,7 @@ def book(
         is_whole = plan.num_batches == len(plan.sizes)
         return (ledger.put(stage, row) if is_whole else _merged(ledger, stage, row)), None
     ends_stage = (batch + 1 == plan.num_batches) | (look_up(plan.stage, batch + 1) != stage)
-    return when(
+    return seldom(
         ends_stage | (batch % subtotal_size(setup) == 0),
         lambda tables: (settle(*tables, stage), jax.tree.map(jnp.zeros_like, subtotal)),
         (ledger, _merged(subtotal, 0, row)),

@@ -1,4 +1,4 @@
-"""A pure function of a key, mapped over many keys on the devices of one process."""
+"""A pure function of one run, mapped over many runs on the devices of one process."""
 
 import dataclasses
 import functools
@@ -12,20 +12,37 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ais_jax.engine import memory
+from ais_jax._device import device, local_devices
+from ais_jax._pytree import is_traced, take
 from ais_jax.engine.compiling import Effort, jit_with
-from ais_jax.engine.devices import AXIS, mesh_of, num_cores, on_every_device
+from ais_jax.engine.cost import Cost, cost_of
+from ais_jax.engine.devices import AXIS, keys_as_words, mesh_of, on_every_device, with_keys_of
 from ais_jax.engine.jaxprs import factorises_batches
-from ais_jax.engine.plan import Plan
 
-# The share of a device's memory that its chunk may take.
-_MEMORY_SHARE = 0.4
+
+class Runs(NamedTuple):
+    """What sets runs apart, as rows: the words of their keys, and any data of their own."""
+
+    words: Any
+    data: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, key: Array, count: int, data: tuple[Any, ...] = ()) -> Self:
+        """One run for each of ``jax.random.split(key, count)``."""
+        words = jax.random.key_data(jax.random.split(key, count))
+        return cls(words if is_traced(words) else np.asarray(words), data)
+
+    @property
+    def keys(self) -> Array:
+        """Typed keys."""
+        keys: Array = jax.random.wrap_key_data(self.words, impl="threefry2x32")
+        return keys
 
 
 class Worker(NamedTuple):
-    """Takes the words of ``size`` keys as rows, and returns arrays with a row for each."""
+    """Takes ``size`` runs, and returns arrays with a row for each."""
 
-    compute: Callable[[np.ndarray], list[np.ndarray]]
+    compute: Callable[[Runs], list[Any]]
     size: int
 
 
@@ -37,12 +54,17 @@ class Chunk:
     abreast: int
 
     @classmethod
-    def of(cls, count: int, most: int, plan: Plan) -> Self:
-        """The even chunks of at most about ``most`` runs that make up ``count``."""
-        # Side by side, runs fill a GPU or a CPU's vector lanes, but wide ones leave the cache.
-        lanes = 256 if jax.default_backend() == "cpu" else 1 << 20
-        size = _even_part(count, most)
-        abreast = _even_part(size, lanes // plan.width)
+    def of(cls, count: int, cost: Cost, width: int, memory: float, seconds: float) -> Self:
+        """Even chunks of ``count`` runs, within this memory and of about this duration.
+
+        ``cost`` is that of one run, and ``width`` is the number of its draws in hand at a time.
+        """
+        in_time = min(device().speed * seconds / max(cost.work, 1), count)
+        abreast = min(device().lanes / width, memory / max(cost.memory, 1))
+        # On a GPU a turn is long enough to be a call of its own.
+        is_one_turn = not device().is_cpu and seconds < np.inf
+        size = _even_part(count, min(in_time, abreast) if is_one_turn else in_time)
+        abreast = _even_part(size, abreast)
         return cls(-(-size // abreast), abreast)
 
     @property
@@ -50,121 +72,117 @@ class Chunk:
         """The number of runs."""
         return self.turns * self.abreast
 
-    def map(self, function: Callable[..., Any], keys: Array, inputs: Any) -> Any:
-        """``function(key, *inputs)`` for ``size`` keys."""
-        abreast = self.abreast if self.abreast > 1 else None
-        return lax.map(lambda key: function(key, *inputs), keys, batch_size=abreast)
+
+def _even_part(total: int, most: float) -> int:
+    return -(-total // -(-total // int(min(max(most, 1), total))))
 
 
-def _even_part(total: int, most: int) -> int:
-    return -(-total // -(-total // max(most, 1)))
+def _one(run: Runs, inputs: Any, function: Callable[..., Any]) -> Any:
+    return function(run.keys, *inputs, *run.data)
 
 
-def as_keys(words: Any) -> Array:
-    """Typed keys from their words."""
-    keys: Array = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return keys
-
-
-def map_while_tracing(function: Callable[..., Any], keys: Array, inputs: Any, plan: Plan) -> Any:
-    """Inside a user's transformation there is one chunk."""
-    count = len(keys)
-    chunk = Chunk.of(count, count, plan)
-    padded = keys[jnp.minimum(jnp.arange(chunk.size), count - 1)]
-    results = jit_with(_map, "full", (2, 3, 4))(
-        jax.random.key_data(padded), inputs, function, chunk, None
-    )
-    return jax.tree.map(lambda leaf: leaf[:count], results)
+_traced_once = jax.jit(_one, static_argnums=2)
 
 
 def _map(
-    words: Array, inputs: Any, function: Callable[..., Any], chunk: Chunk, mesh: Mesh | None
+    runs: Runs, inputs: Any, function: Callable[..., Any], chunk: Chunk, mesh: Mesh | None
 ) -> Any:
-    def on_device(words: Array, inputs: Any) -> Any:
-        return chunk.map(function, as_keys(words), inputs)
+    def one(run: Runs, inputs: Any) -> Any:
+        return keys_as_words(_traced_once(run, inputs, function))
+
+    def on_device(runs: Runs, inputs: Any) -> Any:
+        abreast = chunk.abreast if chunk.abreast > 1 else None
+        return lax.map(lambda run: one(run, inputs), runs, batch_size=abreast)
 
     if mesh is None:
-        return on_device(words, inputs)
+        return on_device(runs, inputs)
     rows, whole = PartitionSpec(AXIS), PartitionSpec()
     shared = jax.shard_map(
         on_device, mesh=mesh, in_specs=(rows, whole), out_specs=rows, check_vma=False
     )
-    return shared(words, inputs)
+    return shared(runs, inputs)
 
 
 @dataclasses.dataclass
 class Mapped:
-    """``function(key, *inputs)`` for ``count`` keys, which the processes share.
+    """``function(key, *inputs, *data)`` for each of some runs, which the processes share.
 
-    ``function`` is compared by value, so that an equal one compiles nothing.
+    Attributes:
+        function: It is compared by value, so that an equal one compiles nothing.
+        width: How many draws one run has in hand at a time.
+        least_rounds: A CPU cuts its share into at least this many chunks.
     """
 
     function: Callable[..., Any]
     inputs: Any
-    count: int
-    plan: Plan
+    runs: Runs
+    width: int
     effort: Effort
     least_rounds: int = 1
 
     @functools.cached_property
-    def _first_trace(self) -> "_Trace":
-        # A chunk on a CPU lasts about a second, which suits progress and checkpoints.
-        draws = 1 << (24 if jax.default_backend() == "cpu" else 32)
-        most, devices = draws // int(self.plan.sizes.sum()), jax.local_devices()
-        is_cpu = jax.default_backend() == "cpu"
-        # One scan keeps one core busy, so a lone CPU device is shared among threads.
-        trace = self._trace(most, devices, num_cores() if is_cpu and len(devices) == 1 else 1)
-        if is_cpu and trace.width > 1 and factorises_batches(trace.traced.jaxpr.jaxpr):
-            return (
-                trace._replace(threads=1)
-                if trace.mesh is None
-                else self._trace(most, devices[:1], 1)
-            )
-        return trace
-
-    def _trace(self, most: int, devices: list[Any], threads: int) -> "_Trace":
-        threads = min(threads, self.count)
-        mesh = mesh_of(devices) if len(devices) > 1 else None
-        share = -(-self.count // (jax.process_count() * len(devices) * threads))
-        chunk = Chunk.of(share, min(most, -(-share // self.least_rounds)), self.plan)
-        words = np.zeros((len(devices) * chunk.size, 2), np.uint32)
-        inputs = self.inputs if mesh is None else on_every_device(self.inputs, mesh)
-        jitted = jit_with(_map, self.effort, (2, 3, 4))
-        traced = jitted.trace(words, inputs, self.function, chunk, mesh)
-        return _Trace(traced, inputs, chunk, devices, mesh, threads)
+    def _one(self) -> Any:
+        return _traced_once.trace(_shapes(self.runs), self.inputs, self.function)
 
     @property
     def output(self) -> Any:
-        """The shapes of the results of a chunk."""
-        return self._first_trace.traced.out_info
+        """The shapes of the result of one run."""
+        return self._one.out_info
+
+    def while_tracing(self) -> Any:
+        """The results. Inside a user's transformation there is one chunk."""
+        count, cost = len(self.runs.words), cost_of(self._one.jaxpr.jaxpr)
+        chunk = Chunk.of(count, cost, self.width, device().working_memory, np.inf)
+        padded = take(
+            jax.tree.map(jnp.asarray, self.runs), jnp.minimum(jnp.arange(chunk.size), count - 1)
+        )
+        results = jit_with(_map, "full", (2, 3, 4))(padded, self.inputs, self.function, chunk, None)
+        return with_keys_of(self.output, take(results, slice(count)))
+
+    def plan(self) -> "Call":
+        """The call that suits the devices. Nothing is compiled."""
+        devices = local_devices()
+        # One scan keeps one core busy, so a lone CPU device is shared among threads.
+        call = self._plan(devices, device().cores if len(devices) == 1 else 1)
+        if device().is_cpu and call.width > 1 and factorises_batches(call.traced.jaxpr.jaxpr):
+            return self._plan(devices[:1], 1)
+        return call
+
+    def _plan(self, devices: list[Any], threads: int) -> "Call":
+        count, is_cpu = len(self.runs.words), device().is_cpu
+        width = len(devices) * (threads := min(threads, count))
+        share = -(-count // (jax.process_count() * width * (self.least_rounds if is_cpu else 1)))
+        memory = device().working_memory / (width if is_cpu else 1)
+        # A chunk of about a second suits progress and checkpoints.
+        chunk = Chunk.of(share, cost_of(self._one.jaxpr.jaxpr), self.width, memory, seconds=1)
+        return Call(self, chunk, devices, threads)
 
     def worker(self) -> Worker:
-        """Compile, for chunks that fit in a device's memory."""
-        trace = self._first_trace
-        compiled = trace.traced.lower().compile()
-        while (excess := _bytes_of(compiled) / trace.memory) > 1 and trace.chunk.size > 1:
-            # The working memory goes with the runs that are side by side.
-            most = int(min(trace.chunk.size / 2, trace.chunk.abreast / excess))
-            trace = self._trace(most, trace.devices, trace.threads)
-            compiled = trace.traced.lower().compile()
+        """Compile. Should memory run out after all, the runs are taken half as many at a time."""
+        call = self.plan()
 
-        def call(words: np.ndarray) -> list[np.ndarray]:
-            return [np.asarray(leaf) for leaf in jax.tree.leaves(compiled(words, trace.inputs))]
+        def patiently(attempt: Callable[[], Any]) -> Any:
+            nonlocal call
+            while True:
+                try:
+                    return attempt()
+                except jax.errors.JaxRuntimeError as error:
+                    if "RESOURCE_EXHAUSTED" not in str(error) or call.chunk.size == 1:
+                        raise
+                call = dataclasses.replace(call, chunk=Chunk(1, -(-call.chunk.abreast // 2)))
 
-        def in_threads(words: np.ndarray) -> list[np.ndarray]:
-            with ThreadPoolExecutor(trace.threads) as pool:
-                parts = list(pool.map(call, np.split(words, trace.threads)))
-            return [np.concatenate(leaves) for leaves in zip(*parts, strict=True)]
-
-        return Worker(in_threads if trace.threads > 1 else call, trace.width * trace.chunk.size)
+        size = call.size
+        patiently(lambda: call.compiled)
+        return Worker(lambda runs: patiently(lambda: call(runs)), size)
 
 
-class _Trace(NamedTuple):
-    traced: Any
-    inputs: Any
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """One chunk on each of some devices, or in each of some threads."""
+
+    mapped: Mapped
     chunk: Chunk
     devices: list[Any]
-    mesh: Mesh | None
     threads: int
 
     @property
@@ -173,12 +191,53 @@ class _Trace(NamedTuple):
         return len(self.devices) * self.threads
 
     @property
-    def memory(self) -> float:
-        """The bytes that a chunk may take. CPU devices share theirs."""
-        sharing = self.width if jax.default_backend() == "cpu" else 1
-        return _MEMORY_SHARE * memory.memory_size() / sharing
+    def size(self) -> int:
+        """The number of runs."""
+        return self.width * self.chunk.size
+
+    @functools.cached_property
+    def _mesh(self) -> Mesh | None:
+        return mesh_of(self.devices) if len(self.devices) > 1 else None
+
+    @functools.cached_property
+    def _inputs(self) -> Any:
+        inputs = self.mapped.inputs
+        return inputs if self._mesh is None else on_every_device(inputs, self._mesh)
+
+    @functools.cached_property
+    def traced(self) -> Any:
+        """The work of one thread."""
+        runs = _shapes(self.mapped.runs, self.size // self.threads)
+        jitted = jit_with(_map, self.mapped.effort, (2, 3, 4))
+        return jitted.trace(runs, self._inputs, self.mapped.function, self.chunk, self._mesh)
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        """The same, ready to run."""
+        return self.traced.lower().compile()
+
+    def __call__(self, runs: Runs) -> list[Any]:
+        """The arrays of the results, for any number of runs. One call leaves them on the device."""
+        count, each, compiled = len(runs.words), self.size // self.threads, self.compiled
+
+        def compute(start: int) -> list[Any]:
+            part = take(runs, np.minimum(start + np.arange(each), count - 1))
+            arrays: list[Any] = jax.block_until_ready(jax.tree.leaves(compiled(part, self._inputs)))
+            return arrays if count == each and self._mesh is None else jax.device_get(arrays)
+
+        if count == each:
+            return compute(0)
+        with ThreadPoolExecutor(self.threads) as pool:
+            parts = list(pool.map(compute, range(0, count, each)))
+        return [np.concatenate(leaves)[:count] for leaves in zip(*parts, strict=True)]
 
 
-def _bytes_of(compiled: Any) -> int:
-    usage = compiled.memory_analysis()
-    return 0 if usage is None else int(usage.temp_size_in_bytes + usage.output_size_in_bytes)
+def _shapes(runs: Runs, *count: int) -> Runs:
+    """The shapes of one run, or of this many."""
+
+    def shape(rows: Any) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(rows.dtype)
+        return jax.ShapeDtypeStruct((*count, *rows.shape[1:]), dtype)
+
+    shapes: Runs = jax.tree.map(shape, runs)
+    return shapes

@@ -5,11 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ais_jax._pytree import take
 from ais_jax.engine.archive import decoding
 from ais_jax.engine.checkpoint import Checkpoint
-from ais_jax.engine.chunks import Worker
+from ais_jax.engine.chunks import Runs, Worker
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.processes import DIFFERENT_CHECKPOINTS, gather, require_same
 from ais_jax.engine.progress import as_one_of_many
 
@@ -21,13 +24,13 @@ _ALIGNMENT = 64
 
 def collect(
     make_worker: Callable[[], Worker],
-    words: np.ndarray,
+    runs: Runs,
     checkpoint: Checkpoint | None,
     cost: int,
     progress: Callable[[int], Any],
 ) -> list[np.ndarray]:
-    """The worker's arrays, with a row for each key. ``progress`` is told ``cost`` for each."""
-    count = len(words)
+    """The worker's arrays, with a row for each run. ``progress`` is told ``cost`` for each."""
+    words, count = runs.words, len(runs.words)
     saved, done = ([], 0) if checkpoint is None else _resume(checkpoint, words)
     require_same(done, DIFFERENT_CHECKPOINTS)
     progress(done * cost)
@@ -40,7 +43,8 @@ def collect(
     while done < count:
         numbers = done + jax.process_index() * worker.size + np.arange(worker.size)
         with as_one_of_many():
-            parts = gather(worker.compute(words[np.minimum(numbers, count - 1)]))
+            parts = worker.compute(take(runs, np.minimum(numbers, count - 1)))
+        parts = gather(jax.device_get(parts))
         if not arrays:
             arrays = _with_room([part[:0] for part in parts], count)
             if checkpoint is not None:
@@ -60,6 +64,24 @@ def collect(
             checkpoint.after_step([array[:done] for array in arrays], done, notes)
         progress(new * cost)
     return arrays
+
+
+def collect_on_device(
+    worker: Worker, runs: Runs, cost: int, progress: Callable[[int], Any]
+) -> list[Any]:
+    """:func:`collect` for one process without a checkpoint, and without a copy to the host."""
+    count, parts = len(runs.words), []
+    for done in range(0, count, worker.size):
+        parts.append(
+            worker.compute(take(runs, np.minimum(done + np.arange(worker.size), count - 1)))
+        )
+        progress(min(worker.size, count - done) * cost)
+    return parts[0] if worker.size == count else _joined(parts, count)
+
+
+@quick_jit(static_argnums=1)
+def _joined(parts: list[list[Any]], count: int) -> list[Any]:
+    return [jnp.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True)]
 
 
 def _resume(checkpoint: Checkpoint, words: np.ndarray) -> tuple[list[np.ndarray], int]:

@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeVar, cast
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from ais_jax._device import device
 from ais_jax.kernels.merging import merged
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -22,6 +23,8 @@ _LIGHT: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+# The same key gives the same bits only if no sum is atomic, and no kernel is chosen by its timing.
+GPU_OPTIONS = {"xla_gpu_deterministic_ops": True, "xla_gpu_autotune_level": 0}
 
 _SECONDS_BETWEEN_LOOKS = 2.0
 _last_look = time.monotonic()
@@ -38,19 +41,21 @@ def is_tracing() -> bool:
 def jit_with(
     function: Callable[..., Any], effort: Effort, static_argnums: Any = (), donate_argnums: Any = ()
 ) -> Any:
-    """``jax.jit``, with options for a CPU. JAX allows them only at the top level.
+    """``jax.jit``, with options for the device. JAX allows them only at the top level.
 
     ``"full"`` is XLA's default. ``"light"`` compiles in a third of the time, and runs faster
     unless its arrays are large. ``"least"`` compiles faster still and runs several times slower,
-    which suits a step taken once.
+    which suits a step taken once. On a GPU every effort is the same.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
-    return _jit(function, "full" if is_tracing() else effort, static, donate_argnums)
+    return _jit(function, None if is_tracing() else effort, device().is_cpu, static, donate_argnums)
 
 
 @functools.cache
-def _jit(function: Callable[..., Any], effort: Effort, static: Any, donated: Any) -> Any:
-    options = _options(effort)
+def _jit(
+    function: Callable[..., Any], effort: Effort | None, is_cpu: bool, static: Any, donated: Any
+) -> Any:
+    options = {} if effort is None else _options(effort) if is_cpu else GPU_OPTIONS
     if _OLDER_EMITTERS.keys() <= options.keys():
         function = _in_few_kernels(function, static)
     return jax.jit(
@@ -87,7 +92,7 @@ def quick_jit(effort: Effort = "light", static_argnums: Any = ()) -> Callable[[F
 
 @functools.cache
 def _options(effort: Effort) -> dict[str, Any]:
-    if effort == "full" or jax.default_backend() != "cpu":
+    if effort == "full":
         return {}
     if effort == "least":
         return _options("light") | {"xla_backend_optimization_level": 0}

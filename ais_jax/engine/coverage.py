@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax._pytree import take, when
+from ais_jax._device import device
+from ais_jax._pytree import take
 from ais_jax.engine.plan import Plan
 from ais_jax.engine.storage import Columns
 from ais_jax.kernels import linalg
+from ais_jax.kernels.fusion import seldom
 from ais_jax.proposals.base import Proposal, log_prob_columns
 from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.student import StudentT
@@ -77,8 +79,8 @@ def coverage_by(proposals: Any, plan: Plan, last_round: Any, columns: Columns) -
     """The coverage of one batch by the stacked proposals of the rounds up to ``last_round``."""
     dtype, count = columns.log_proposal.dtype, len(plan.round_sizes)
     columns = with_reach(proposals, columns)
-    # Small batches meet several proposals at a time.
-    step = min(plan.page // plan.width, count)
+    # Small batches meet several proposals at a time, and on a GPU all batches are small.
+    step = min(max((plan.page if device().is_cpu else device().block) // plan.width, 1), count)
     rounds = np.arange(-(-count // step) * step, dtype=np.int32).reshape(-1, step)
     sizes = np.pad(plan.round_sizes, (0, rounds.size - count)).reshape(rounds.shape).astype(dtype)
 
@@ -92,7 +94,7 @@ def coverage_by(proposals: Any, plan: Plan, last_round: Any, columns: Columns) -
             ratios = jax.vmap(density_ratio, (0, None), axis_size=step)(some, columns)
             return total + linalg.matmul(jnp.where(rounds <= last_round, sizes, 0), ratios)
 
-        return when(rounds[0] <= last_round, add, total), None
+        return seldom(rounds[0] <= last_round, add, total), None
 
     total, _ = lax.scan(visit, jnp.zeros_like(columns.log_proposal), (rounds, sizes))
     return jnp.where(columns.live & (total > 0), total, 1)

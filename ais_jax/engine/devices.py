@@ -1,6 +1,5 @@
 """The hardware at hand, and a target whose draws are shared among its devices."""
 
-import os
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -57,19 +56,21 @@ def with_keys_of(like: T, plain: T) -> T:
     def restore(old: Any, leaf: Any) -> Any:
         if not _is_key(old):
             return leaf
-        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(old))
+        return jax.random.wrap_key_data(leaf, impl=_implementation(old))
 
     tree: T = jax.tree.map(restore, like, plain)
     return tree
 
 
+def _implementation(key: Any) -> Any:
+    """That of a key, or of its shape alone."""
+    found = []
+    jax.eval_shape(lambda it: found.append(jax.random.key_impl(it)), key)
+    return found[0]
+
+
 def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def num_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 class SharedPrograms(Programs):

@@ -8,6 +8,7 @@ import jax
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from ais_jax._device import device
 from ais_jax._inputs import as_args, as_key
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition, is_traced
@@ -80,8 +81,8 @@ def run(
 def _mesh_for(whole: "Run", *inputs: Any) -> Mesh:
     """Every device, or one for each process if CPU devices would deadlock in LAPACK."""
     devices = jax.devices()
-    if jax.default_backend() == "cpu" and factorises_batches(jax.make_jaxpr(whole)(*inputs).jaxpr):
-        devices = list({device.process_index: device for device in devices[::-1]}.values())[::-1]
+    if device().is_cpu and factorises_batches(jax.make_jaxpr(whole)(*inputs).jaxpr):
+        devices = list({each.process_index: each for each in devices[::-1]}.values())[::-1]
     return mesh_of(devices)
 
 

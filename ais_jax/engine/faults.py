@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax._pytree import Pytree, select, when
+from ais_jax._pytree import Pytree, select
 from ais_jax.engine.target import Values
 from ais_jax.estimation.verdict import Finding
-from ais_jax.kernels.reductions import count_true
+from ais_jax.kernels.cumulative import gather
+from ais_jax.kernels.fusion import seldom
 
 ON_NAN = ("warn", "zero", "raise")
 
@@ -58,17 +59,21 @@ class Faults(Pytree):
         """Take in one batch. Also returns its number of NaNs."""
 
         def note(faults: Self) -> Self:
-            flags = kinds == jnp.arange(1, 4, dtype=kinds.dtype)[:, None]
-            counts = count_true(flags, faults.counts.dtype)
-            first = lax.stop_gradient(points)[:, flags.argmax(axis=1)].T.astype(faults.points.dtype)
-            return faults.followed_by(type(self)(counts, first))
+            flags = [kinds == kind for kind in (1, 2, 3)]
+            counts = jnp.stack([flag.sum(dtype=faults.counts.dtype) for flag in flags])
+            columns = lax.iota(jnp.int32, len(kinds))
+            firsts = [jnp.where(flag, columns, len(kinds) - 1).min() for flag in flags]
+            first = gather(lax.stop_gradient(points).T, jnp.stack(firsts))
+            return faults.followed_by(type(self)(counts, first.astype(faults.points.dtype)))
 
-        faults = when(kinds.max() > 0, note, self)
+        faults = seldom(kinds.max() > 0, note, self)
         return faults, faults.counts[0] - self.counts[0]
 
     def followed_by(self, later: Self) -> Self:
         """Both records together."""
-        first = select(self.counts[:, None] > 0, self.points, later.points)
+        first = select(
+            (self.counts == 0)[:, None] & (later.counts > 0)[:, None], later.points, self.points
+        )
         return type(self)(self.counts + later.counts, first)
 
     def findings(self, on_nan: str, nan_share: Array, source: str = "target") -> list[Finding]:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition
+from ais_jax.engine.abreast import batches_abreast, next_steps, step
 from ais_jax.engine.black_box import BlackBox, BlackBoxError
 from ais_jax.engine.checkpoint import Boxed, Checkpoint, Functions, in_use
 from ais_jax.engine.compiling import jit_with, quick_jit
@@ -39,7 +40,6 @@ Advance = Callable[[State, int], tuple[State, int]]
 _CHUNK_SECONDS = 0.2
 
 _ask, _finish = quick_jit()(ask), quick_jit()(finish)
-_record = jax.jit(record, donate_argnums=0)
 
 
 def run_in_chunks(
@@ -58,21 +58,23 @@ def run_in_chunks(
     checkpoint = _open(path, programs.by_name(), key, method, setup, is_shared=mesh is not None)
     if mesh is not None:
         key, method, programs, args = on_every_device((key, method, programs, args), mesh)
-    take_steps, size = jit_with(_take_steps, programs.effort(setup.plan.width), donate_argnums=0), 1
+    take_steps, size = jit_with(_take_steps, programs.effort(setup.plan.width), 3, 0), 1
     has_pauses = checkpoint is not None or is_watched()
 
     def advance(state: State, done: int) -> tuple[State, int]:
         nonlocal size
-        left, started = state.num_batches - done, time.monotonic()
-        count = min(size, left) if has_pauses else left
+        abreast, possible = next_steps(state.setup.plan, done, batches_abreast(state.setup))
+        count = min(max(size // abreast, 1), possible) if has_pauses else possible
+        started = time.monotonic()
         if mesh is not None:
             require_same(done, DIFFERENT_CHECKPOINTS)
             state, count = on_every_device(state, mesh), least_of_all(count)
-        state = take_steps(state, programs, count)
-        if count < left:
+        state, done = take_steps(state, programs, count, abreast), done + count * abreast
+        if has_pauses and done < state.num_batches:
             state.batch.block_until_ready()
-            size = max(int(count * _CHUNK_SECONDS / (time.monotonic() - started + 1e-6)), 1)
-        return state, done + count
+            rate = count * abreast / (time.monotonic() - started + 1e-6)
+            size = max(int(rate * _CHUNK_SECONDS), 1)
+        return state, done
 
     with in_use(checkpoint):
         state = _drive(key, method, legs(setup, checkpoint), advance, checkpoint)
@@ -84,12 +86,8 @@ def run_in_chunks(
     return result if mesh is None else at_home(result)
 
 
-def _take_steps(state: State, programs: Programs, count: int) -> State:
-    def step(_: Array, state: State) -> State:
-        question = ask(state)
-        return record(state, question, programs(question.points))
-
-    later: State = lax.fori_loop(0, count, step, state)
+def _take_steps(state: State, programs: Programs, count: int, abreast: int) -> State:
+    later: State = lax.fori_loop(0, count, lambda _, it: step(it, programs, abreast), state)
     return later
 
 
@@ -149,7 +147,7 @@ def black_box_state(
         except BlackBoxError as error:
             error.result = _result(cut_short(state, done), target)
             raise
-        state = _record(state, question, values)
+        state = jit_with(record, "full", donate_argnums=0)(state, question, values)
         if setup.on_nan == "raise":
             state.faults.raise_on_nan(setup.nan_source)
         return state, done + 1

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._device import device
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, all_finite, select, when
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
@@ -94,7 +95,8 @@ class Learner(Pytree):
     ) -> tuple[Self, Array]:
         """Add the current proposal to the coverage of earlier rounds, and observe all the draws.
 
-        Returns the new coverage too. One pass does both, a page at a time, while it is in cache.
+        Returns the new coverage too. One pass does both. A CPU takes a page at a time, while it is
+        in cache, and a GPU takes every column at once.
         """
         first_new = (batch - look_up(plan.place_in_round, batch)) * plan.width
         size = look_up(plan.round_sizes, look_up(plan.round, batch))
@@ -102,27 +104,34 @@ class Learner(Pytree):
         density = density_of(self.proposal)
         needed = past.replace(log_weights=None, values=None, coverage=None)
 
-        def visit(pool: Pool | None, page: tuple[Array, Array]) -> tuple[Pool | None, Array]:
-            def reweigh(carry: tuple[Pool | None, Array]) -> tuple[Pool | None, Array]:
-                columns = needed.read(page[0], plan.page)
-                # A page of one batch lies wholly in one round, and needs no mask.
-                places = page[0] + (np.arange(plan.page) if plan.page > plan.width else 0)
-                sizes = jnp.where(places < first_new, size, 0).astype(carry[1].dtype)
-                coverage = carry[1] + sizes * density_ratio(density, columns)
-                if pool is None:
-                    return None, coverage
-                own, peak = scaled_weights(log_weights(columns.log_aim, columns.log_proposal))
-                own = own if columns.scaled_aim is None else columns.scaled_aim
-                mixed = against_mixture(columns, coverage, plan, batch)
-                weights = own * (_drawn_so_far(plan, batch) / coverage)
-                fresh = pool_of(rule, self.proposal, mixed, weights, peak, jnp.zeros_like(peak))
-                return pool.merge(rule, fresh), coverage
+        page = plan.page if device().is_cpu else plan.capacity
 
-            return when(page[0] < (batch + 1) * plan.width, reweigh, (pool, page[1]))
+        def reweigh(pool: Pool | None, start: Any, coverage: Array) -> tuple[Pool | None, Array]:
+            columns = needed.read(start, page)
+            # A page of one batch lies wholly in one round, and needs no mask.
+            places = start + (lax.iota(jnp.int32, page) if page > plan.width else 0)
+            sizes = jnp.where(places < first_new, size, 0).astype(coverage.dtype)
+            coverage += sizes * density_ratio(density, columns)
+            if pool is None:
+                return None, coverage
+            own, peak = scaled_weights(log_weights(columns.log_aim, columns.log_proposal))
+            own = own if columns.scaled_aim is None else columns.scaled_aim
+            mixed = against_mixture(columns, coverage, plan, batch)
+            weights = own * (_drawn_so_far(plan, batch) / coverage)
+            fresh = pool_of(rule, self.proposal, mixed, weights, peak, jnp.zeros_like(peak))
+            return pool.merge(rule, fresh), coverage
 
-        starts = jnp.arange(0, plan.capacity, plan.page, dtype=jnp.int32)
+        def visit(pool: Pool | None, row: tuple[Array, Array]) -> tuple[Pool | None, Array]:
+            start, coverage = row
+            is_drawn = start < (batch + 1) * plan.width
+            return when(is_drawn, lambda it: reweigh(it[0], start, it[1]), (pool, coverage))
+
         empty = None if self.pool is None else self.pool.emptied()
-        pool, coverage = lax.scan(visit, empty, (starts, past.coverage.reshape(-1, plan.page)))
+        if page == plan.capacity:
+            pool, coverage = reweigh(empty, 0, past.coverage)
+        else:
+            starts = jnp.arange(0, plan.capacity, page, dtype=jnp.int32)
+            pool, coverage = lax.scan(visit, empty, (starts, past.coverage.reshape(-1, page)))
         return self.replace(pool=pool), coverage.ravel()
 
     def update(self, rule: Adaptation, lesson: Lesson) -> Self:
@@ -150,7 +159,7 @@ class Learner(Pytree):
 
 def for_revisits(proposal: Any, plan: Plan, batch: Columns) -> Columns:
     """A batch with the exponentials that every revisit would otherwise repeat."""
-    if plan.batch_fills_page:
+    if plan.batch_fills_page and device().is_cpu:
         scaled, _ = scaled_weights(log_weights(batch.log_aim, batch.log_proposal))
         batch = batch.replace(scaled_aim=scaled)
     return with_reach(proposal, batch)

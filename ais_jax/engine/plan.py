@@ -2,7 +2,8 @@
 
 Batches group in three ways. A *stage* is the user's. A *round* is the stages that share a
 proposal, which is several when small stages are buffered. A *block* is the part of a round that
-an adaptation observes at once.
+an adaptation observes at once. The guard and the record of the tail act on batches, so the cut is
+the same on every device.
 """
 
 import copy
@@ -10,15 +11,20 @@ import functools
 import math
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from ais_jax.engine.schedule import MOST_STAGES
 
 NOISES = ("independent", "antithetic", "sobol")
 
 # The fixed cost of a batch, in draws.
 _OVERHEAD = 128
+# A batch stays in a CPU's cache. A GPU is filled by taking several runs or batches abreast.
+_WIDEST = 2560
+# A stage's noise starts a new stream after this many batches, before 32 bits of index run out.
+_BATCHES_PER_STREAM = 1 << 20
 _LARGEST_SOBOL_SET = 8192
 _LEAST_SOBOL_SETS = 8
 _BLOCK = 4096
@@ -62,6 +68,7 @@ class Plan:
         place = _places(self.stage)
         # A stage is spread evenly over its batches, so that none is nearly empty.
         even, extra = np.divmod(sizes, per_stage)
+        self._spread = np.cumsum(per_stage) - per_stage, even, extra
         self.live = even.astype(np.int32)[self.stage] + (place < extra.astype(np.int32)[self.stage])
 
         starts = [_places(_gather(part, min_draws)) == 0 for part in np.split(sizes, pauses)]
@@ -100,6 +107,24 @@ class Plan:
         plan.groups = None if self.groups is None else self.groups[: len(plan.sizes)]
         plan.capacity = num_batches * self.width
         return plan
+
+    def is_live(self, batches: Any) -> Any:
+        """Which columns of a batch, or of several side by side, are not padding."""
+        counts = look_up(self.live, batches)
+        if isinstance(counts, int):
+            return np.tile(np.arange(self.width) < counts, jnp.size(batches))
+        return (np.arange(self.width) < counts[..., None]).ravel()
+
+    def place_of(self, batch: Array) -> tuple[Array, Array]:
+        """The number of a batch's stream of noise, and how many draws or pairs come before it."""
+        stage = look_up(self.stage, batch)
+        if self.num_batches == len(self.sizes):
+            return stage, jnp.uint32(0)
+        start, even, extra = (look_up(table, stage) for table in self._spread)
+        place = batch - start
+        short, long = (jnp.uint32(-(-live // self.unit)) for live in (even, even + 1))
+        first = jnp.uint32(place) * short + jnp.uint32(jnp.minimum(place, extra)) * (long - short)
+        return stage + place // _BATCHES_PER_STREAM * MOST_STAGES, first
 
     def _blocks(self, least: int) -> np.ndarray:
         if least == 1:
@@ -164,12 +189,10 @@ def _make_plan(packed: bytes, noise: str, min_draws: int | None, buffered: bool)
 
 
 def _cheapest_width(sizes: np.ndarray) -> int:
-    # A batch should stay in a CPU's cache, or fill a GPU.
-    widest = 2560 if jax.default_backend() == "cpu" else 1 << 16
     distinct, counts = np.unique(sizes, return_counts=True)
     typical = np.quantile(sizes, [0, 0.5, 1], method="lower")
-    fitting = -(-typical // -(-typical // widest))
-    candidates = np.union1d(fitting, 1 << np.arange(widest.bit_length()))
+    fitting = -(-typical // -(-typical // _WIDEST))
+    candidates = np.union1d(fitting, 1 << np.arange(_WIDEST.bit_length()))
     costs = [-(-distinct // width) @ counts * (width + _OVERHEAD) for width in candidates]
     return int(candidates[np.argmin(costs)])
 

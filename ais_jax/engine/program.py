@@ -6,6 +6,7 @@ variable never gets the answer of the old one.
 """
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._device import device
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition, Pytree, is_traced, static
 from ais_jax.engine import jaxprs
+from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.cost import cost_of
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -82,11 +86,22 @@ class Program(Pytree):
         return value
 
     def at_columns(self, points: Array) -> Array:
-        """The result at each column, as a column."""
-        return jax.vmap(self, in_axes=1, out_axes=1)(points)
+        """The result at each column, as a column. A batch that would not fit is taken in parts."""
+        count = points.shape[1]
+        memory = cost_of(_at_once.trace(self, points).jaxpr.jaxpr).memory
+        parts = min(math.ceil(memory / device().evaluation_memory), count)
+        if parts <= 1:
+            whole: Array = _at_once(self, points)
+            return whole
+        padded = jnp.pad(points, ((0, 0), (0, -count % parts)), mode="edge")
+        stacked = padded.reshape(len(points), parts, -1).swapaxes(0, 1)
+        # A gradient then repeats each part, and does not keep the arrays of them all.
+        values: Array = jax.lax.map(jax.checkpoint(lambda part: _at_once(self, part)), stacked)
+        return values.swapaxes(0, 1).reshape(self.output.size, -1)[:, :count]
 
 
-at_columns = jax.jit(Program.at_columns)
+_at_once = jax.jit(jax.vmap(Program.__call__, (None, 1), 1), inline=True)
+at_columns = quick_jit("full")(Program.at_columns)
 
 
 def as_data(args: Any, *, integers: bool) -> Partition:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._device import device
 from ais_jax._inputs import as_choice, as_count, as_function, as_key
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition, Pytree, is_traced, static, take
@@ -30,7 +31,7 @@ from ais_jax.proposals.base import as_given
 T = TypeVar("T")
 
 # Diagnostics need far more memory than their results, so many runs take turns.
-_MOST_AT_ONCE, _MOST_IN_CPU_CACHE = 256, 8
+_MEMORY_PER_RESULT, _MOST_IN_CPU_CACHE = 32, 8
 
 
 class Result(Pytree):
@@ -245,7 +246,12 @@ def shaped(estimate: Estimate, layout: Layout) -> Estimate:
 
 @quick_jit(static_argnums=1)
 def _each_compiled(result: Result, compute: Callable[[Any], Any]) -> Any:
-    most = _MOST_IN_CPU_CACHE if jax.default_backend() == "cpu" else _MOST_AT_ONCE
+    each = (
+        _MEMORY_PER_RESULT
+        * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(result))
+        / result.ess.size
+    )
+    most = _MOST_IN_CPU_CACHE if device().is_cpu else max(int(device().working_memory / each), 1)
     if result.ess.ndim != 1 or (count := len(result.ess)) <= most:
         return result._each(compute)
     turns = -(-count // most)

@@ -18,7 +18,7 @@ from ais_jax.engine.coverage import coverage_by, density_of
 from ais_jax.engine.faults import Faults, screen
 from ais_jax.engine.learner import Learner, for_revisits
 from ais_jax.engine.method import Method
-from ais_jax.engine.plan import look_up
+from ais_jax.engine.plan import Plan, look_up
 from ais_jax.engine.scores import split_score
 from ais_jax.engine.setup import Setup, as_method
 from ais_jax.engine.storage import Columns, Table, Tails
@@ -32,8 +32,6 @@ from ais_jax.proposals import base
 from ais_jax.proposals.better_noise import AntitheticNoise, SobolNoise
 from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.noise import Noise
-
-_NOISES = {"independent": Noise, "antithetic": AntitheticNoise, "sobol": SobolNoise}
 
 
 class State(Pytree):
@@ -163,18 +161,24 @@ def _safe_point(proposal: Any, key: Array, dtype: Any) -> Array:
 
 
 def ask(state: State) -> Question:
-    """The next batch. It depends only on the key, the batch's number and the proposal."""
+    """The next batch. A draw depends only on the key, its stage, its index and the proposal."""
     plan, dtype = state.setup.plan, state.setup.dtype
 
-    def draw(proposal: Any, key: Array) -> tuple[Array, Array]:
-        points, log_proposal = base.draw(proposal, _NOISES[plan.noise](key, plan.width, dtype))
+    def draw(proposal: Any, key: Array, batch: Array) -> tuple[Array, Array]:
+        points, log_proposal = base.draw(proposal, _noise_of(key, plan, batch, dtype))
         # A broken draw is reported by its density, and must not spread NaN through the sums.
         return jnp.where(jnp.isfinite(points), points, 0), log_proposal.astype(dtype)
 
-    points, log_proposal = stored(
-        draw, state.batch, state.proposal, fold_in(state.key, state.batch)
-    )
+    points, log_proposal = stored(draw, state.batch, state.proposal, state.key, state.batch)
     return Question(points, log_proposal, jnp.asarray(look_up(plan.live, state.batch), jnp.int32))
+
+
+def _noise_of(key: Array, plan: Plan, batch: Array, dtype: Any) -> Noise:
+    if plan.noise == "sobol":
+        return SobolNoise(fold_in(key, batch), plan.width, dtype)
+    stream, first = plan.place_of(batch)
+    kind = AntitheticNoise if plan.noise == "antithetic" else Noise
+    return kind(fold_in(key, stream), plan.width, dtype, first)
 
 
 def tell(
@@ -210,9 +214,14 @@ def tell(
 
 
 def record(state: State, question: Question, values: Values, fixed: Values | None = None) -> State:
-    """:func:`tell`. The adaptation sees ``fixed``, which equals ``values`` but for its gradient."""
+    """:func:`tell`. The adaptation sees ``fixed``, which equals ``values`` but for its gradient.
+
+    A run that does not adapt may be told several batches of a stage, side by side.
+    """
     setup, plan, batch = state.setup, state.setup.plan, state.batch
-    live = np.arange(plan.width) < look_up(plan.live, batch)
+    count = len(question.log_proposal) // plan.width
+    batches = batch if count == 1 else batch + np.arange(count, dtype=np.int32)
+    live = plan.is_live(batches)
     scores = None
     if (threshold := state.method.threshold) is not None:
         values, scores = split_score(values, threshold)
@@ -234,11 +243,12 @@ def record(state: State, question: Question, values: Values, fixed: Values | Non
     if new.values is not None:
         tails.append(new.log_weights + log_size(new.values))
     entry = Entry.of(new.points, new.log_weights, new.values, live, plan.unit)
-    ledger, subtotal = booking.book(state.ledger, state.subtotal, setup, batch, (entry, num_nans))
+    row = entry, num_nans
+    ledger, subtotal = booking.book(state.ledger, state.subtotal, setup, batch + (count - 1), row)
     state = state.replace(
         ledger=ledger,
         subtotal=subtotal,
-        tails=state.tails.record(plan, batch, jnp.stack(tails)),
+        tails=state.tails.record(plan, batches, jnp.stack(tails)),
         faults=faults,
     )
     if state.learner is not None:
@@ -257,7 +267,7 @@ def record(state: State, question: Question, values: Values, fixed: Values | Non
         if state.levels is not None:
             stage = look_up(plan.stage, batch)
             state = state.replace(levels=put(state.levels, stage, learner.state.level))
-    return state.replace(batch=batch + 1)
+    return state.replace(batch=batch + count)
 
 
 def _note_proposal(state: State, new: Columns) -> tuple[State, Columns]:

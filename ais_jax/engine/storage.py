@@ -119,15 +119,20 @@ class Tails(Pytree):
         lanes = min(slots // width, -(-plan.num_batches // periods))
         return cls(jnp.full((rows, periods, lanes, width), -jnp.inf, dtype))
 
-    def record(self, plan: Plan, batch: Array, log_weights: Array) -> Self:
-        """Take in one batch, with a row for each kind of weight."""
+    def record(self, plan: Plan, batches: Array, log_weights: Array) -> Self:
+        """Take in a batch, or several side by side, with a row for each kind of weight."""
         rows, _, lanes, width = self.maxima.shape
-        padding = ((0, 0), (0, -plan.width % width))
-        padded = jnp.pad(lax.stop_gradient(log_weights), padding, constant_values=-jnp.inf)
-        folded = padded.reshape(rows, 1, 1, -1, width).max(axis=3)
-        start = [jnp.int32(i) for i in (0, look_up(plan.period, batch), batch % lanes, 0)]
-        old = lax.dynamic_slice(self.maxima, start, folded.shape)
-        return type(self)(lax.dynamic_update_slice(self.maxima, jnp.maximum(old, folded), start))
+        apart = lax.stop_gradient(log_weights).reshape(rows, *batches.shape, plan.width)
+        padding = [(0, 0)] * (apart.ndim - 1) + [(0, -plan.width % width)]
+        padded = jnp.pad(apart, padding, constant_values=-jnp.inf)
+        folded = padded.reshape(rows, *batches.shape, -1, width).max(axis=-2)
+        period, lane = look_up(plan.period, batches), batches % lanes
+        if batches.ndim:
+            return type(self)(self.maxima.at[:, period, lane].max(folded))
+        start = [jnp.int32(i) for i in (0, period, lane, 0)]
+        old = lax.dynamic_slice(self.maxima, start, (rows, 1, 1, width))
+        new = jnp.maximum(old, folded[:, None, None])
+        return type(self)(lax.dynamic_update_slice(self.maxima, new, start))
 
     def since(self, plan: Plan, stage: Array) -> Array:
         """The maxima of the periods that begin at this stage or later, and of the last."""

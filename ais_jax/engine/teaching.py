@@ -17,6 +17,7 @@ from ais_jax.engine.target import Values
 from ais_jax.estimation.ledger import log_size
 from ais_jax.estimation.stages import Stages
 from ais_jax.estimation.weightings import LastStage, MixtureSoFar
+from ais_jax.kernels.fusion import seldom
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import log_sum, log_weights, normalize
 
@@ -120,10 +121,10 @@ def teach(
 
     if rule.needs_draws:
         return when(ends_round, from_draws, learner), past
-    learner = when(
+    learner = seldom(
         look_up(plan.ends_block, batch), lambda it: it.absorb(rule, newest, weighting()[0]), learner
     )
-    return when(ends_round, from_statistics, learner), past
+    return seldom(ends_round, from_statistics, learner), past
 
 
 def _teach_by_mixture(
@@ -144,7 +145,7 @@ def _teach_by_mixture(
         return emptied.absorb(rule, newest, jnp.zeros((), setup.dtype))
 
     if rule.guard:
-        learner = when(learner.pool.ess < least_ess(newest), restart, learner)
+        learner = seldom(learner.pool.ess < least_ess(newest), restart, learner)
     assert learner.pool is not None
     return learner.update(rule, learner.pool.lesson()), coverage
 

@@ -71,7 +71,8 @@ class Workers:
                 self._processes,
                 timeout=_IDLE_SECONDS,
                 initializer=watch_for_end_of(os.getpid()),
-                env={"JAX_ENABLE_X64": precision},
+                # Each worker that met a GPU would claim three quarters of its memory.
+                env={"JAX_ENABLE_X64": precision, "JAX_PLATFORMS": "cpu"},
             )
             self._executor, self._precision = executor, precision
             self._shut_down = weakref.finalize(self, executor.shutdown, wait=False)

@@ -3,6 +3,9 @@
 With 64-bit integers enabled this is SplitMix64 (Steele, Lea and Flood, 2014), whose state is
 seeded by the key. Float32 noise needs none, and comes from Threefry (Salmon et al., 2011), written
 out here: JAX's own runs as a loop of separate passes on a CPU, and costs more than all the rest.
+
+Given ``first``, an array is a window on an endless one: its last axis begins at that column, and
+a word depends only on the key, its row and its column.
 """
 
 import math
@@ -30,10 +33,18 @@ def _mix(state: Array) -> Array:
     return state ^ (state >> 31)
 
 
-def splitmix(seed: Array, shape: tuple[int, ...]) -> Array:
-    """The first outputs of SplitMix64 from a 64-bit seed."""
-    counter = lax.iota(jnp.uint64, math.prod(shape)).reshape(shape) + np.uint64(1)
-    return _mix(seed + _GOLDEN * counter)
+def _counters(shape: tuple[int, ...], first: Array | None) -> tuple[Any, Array]:
+    """The high and the low half of each word's counter."""
+    if first is None:
+        return np.uint32(0), lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    rows = lax.iota(jnp.uint32, math.prod(shape[:-1])).reshape(*shape[:-1], 1)
+    return rows + 1, first + lax.broadcasted_iota(jnp.uint32, shape, len(shape) - 1)
+
+
+def splitmix(seed: Array, shape: tuple[int, ...], first: Array | None = None) -> Array:
+    """Outputs of SplitMix64 from a 64-bit seed."""
+    high, low = (half.astype(jnp.uint64) for half in _counters(shape, first))
+    return _mix(seed + _GOLDEN * ((high << 32) + low + np.uint64(1)))
 
 
 def _seed(key: Array) -> Array:
@@ -41,10 +52,10 @@ def _seed(key: Array) -> Array:
     return _mix((words[0] << 32 | words[-1]) + _GOLDEN)
 
 
-def random_words(key: Array, shape: tuple[int, ...]) -> Array:
+def random_words(key: Array, shape: tuple[int, ...], first: Array | None = None) -> Array:
     """Independent uniform 64-bit words. It needs ``jax_enable_x64``."""
     seed = _seed(key)
-    return stored(lambda seed: splitmix(seed, shape), seed, seed)
+    return stored(lambda seed, first: splitmix(seed, shape, first), seed, seed, first)
 
 
 def threefry(seeds: Array, high: Any, low: Any) -> tuple[Array, Array]:
@@ -59,14 +70,17 @@ def threefry(seeds: Array, high: Any, low: Any) -> tuple[Array, Array]:
     return high, low
 
 
-def random_halves(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def random_halves(
+    key: Array, shape: tuple[int, ...], first: Array | None = None
+) -> tuple[Array, Array]:
     """Two arrays of independent uniform 32-bit words."""
 
-    def make(seeds: Array) -> tuple[Array, Array]:
-        return threefry(seeds, _STREAM, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+    def make(seeds: Array, first: Array | None) -> tuple[Array, Array]:
+        high, low = _counters(shape, first)
+        return threefry(seeds, _STREAM + high, low)
 
     seeds = jax.random.key_data(key)[np.array([0, -1])]
-    return stored(make, seeds[0], seeds)
+    return stored(make, seeds[0], seeds, first)
 
 
 def fold_in(key: Array, number: ArrayLike) -> Array:

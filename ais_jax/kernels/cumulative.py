@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# A search works on this many draws at a time, so that its later steps find them in the cache.
+from ais_jax._device import device
+
+# A CPU's search works on this many draws at a time, so that its later steps find them in the cache.
 _DRAWS_PER_BLOCK = 1024
 
 
@@ -36,12 +38,11 @@ def running_max(integers: Array) -> Array:
 def _running(
     combine: Callable[[Array, Array], Array], parallel: Callable[[Array], Array], values: Array
 ) -> Array:
+    if not device().is_cpu:
+        return parallel(values)
     # On a CPU a plain loop is several times faster than XLA's parallel scan.
-    def in_order(values: Array) -> Array:
-        start = jnp.zeros((), values.dtype)
-        return lax.scan(lambda so_far, value: (combine(so_far, value),) * 2, start, values)[1]
-
-    result: Array = lax.platform_dependent(values, cpu=in_order, default=parallel)
+    start = jnp.zeros((), values.dtype)
+    result: Array = lax.scan(lambda so_far, it: (combine(so_far, it),) * 2, start, values)[1]
     return result
 
 
@@ -89,6 +90,7 @@ def locate(ends: Positions, length: int, points: Positions) -> Array:
     bisection picks among them. With as many cells as weights that takes O(1) steps on average.
     """
     guide = jnp.append(owners(ends.cell + 1, length), jnp.int32(len(ends.cell) - 1))
+    most_steps = len(ends.cell).bit_length()
 
     def search(block: Positions) -> Array:
         def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -98,10 +100,12 @@ def locate(ends: Positions, length: int, points: Positions) -> Array:
             return jnp.where(beyond, middle + 1, low), jnp.where(beyond, high, middle)
 
         start = gather(guide, block.cell), gather(guide, block.cell + 1)
+        if not device().is_cpu:
+            return jnp.asarray(lax.fori_loop(0, most_steps, lambda _, it: halve(it), start)[0])
         return lax.while_loop(lambda bracket: (bracket[0] < bracket[1]).any(), halve, start)[0]
 
     count = len(points.cell)
-    if count <= _DRAWS_PER_BLOCK:
+    if count <= _DRAWS_PER_BLOCK or not device().is_cpu:
         return search(points)
     padding = (0, -count % _DRAWS_PER_BLOCK)
     blocks = Positions(*(jnp.pad(x, padding, "edge").reshape(-1, _DRAWS_PER_BLOCK) for x in points))
@@ -111,10 +115,9 @@ def locate(ends: Positions, length: int, points: Positions) -> Array:
 
 def locate_sorted(ends: Positions, length: int, points: Positions) -> Array:
     """:func:`locate` for points in rising order, which a CPU merges with the ends in one pass."""
-    merge = jax.custom_batching.sequential_vmap(_merge)
-    found: Array = lax.platform_dependent(
-        ends, points, cpu=merge, default=lambda ends, points: locate(ends, length, points)
-    )
+    if not device().is_cpu:
+        return locate(ends, length, points)
+    found: Array = jax.custom_batching.sequential_vmap(_merge)(ends, points)
     return found
 
 

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._device import device
+
 ONE_BITS = np.uint64(0x3FF << 52)
 _MANTISSA = np.uint64((1 << 52) - 1)
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
@@ -27,10 +29,7 @@ def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
 
 
 def _on_cpu(fast: Callable[[Array], Array], plain: Callable[[Array], Array], x: Array) -> Array:
-    if x.dtype != np.float64:
-        return plain(x)
-    result: Array = lax.platform_dependent(x, cpu=fast, default=plain)
-    return result
+    return fast(x) if x.dtype == np.float64 and device().is_cpu else plain(x)
 
 
 def _series_log(x: Array) -> Array:

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ais_jax._device import device
+from ais_jax._pytree import select, when
+
 T = TypeVar("T")
 
 _FEWEST_IN_TURN = 128
@@ -20,18 +23,21 @@ def stored(compute: Callable[..., T], unknown: Array, *operands: Any) -> T:
     to prevent that, but nothing fuses across a branch. ``unknown`` is any integer that the
     compiler cannot know; the branch is always taken.
     """
+    if not device().is_cpu:
+        return compute(*operands)
     traced = jax.jit(compute)
-
-    def behind_a_branch(unknown: Array, *operands: Any) -> Any:
-        like = traced.eval_shape(*operands)
-        return lax.cond(
-            (unknown | 1) != 0, traced, lambda *_: jax.tree.map(jnp.zeros_like, like), *operands
-        )
-
-    result: T = lax.platform_dependent(
-        unknown, *operands, cpu=behind_a_branch, default=lambda _, *operands: traced(*operands)
+    like = traced.eval_shape(*operands)
+    result: T = lax.cond(
+        (unknown | 1) != 0, traced, lambda *_: jax.tree.map(jnp.zeros_like, like), *operands
     )
     return result
+
+
+def seldom(condition: Array | bool, change: Callable[[T], T], value: T) -> T:
+    """``change(value)`` if the condition holds. Only a CPU gains by a branch around the work."""
+    if device().is_cpu or isinstance(condition, bool):
+        return when(condition, change, value)
+    return select(condition, change(value), value)
 
 
 def for_each(compute: Callable[[Any], T], stacked: Any, count: int, num_points: int) -> T:
@@ -39,7 +45,7 @@ def for_each(compute: Callable[[Any], T], stacked: Any, count: int, num_points: 
 
     A CPU takes them in turn: the draws fill its lanes, and they then stay in its cache.
     """
-    if jax.default_backend() != "cpu" or num_points < _FEWEST_IN_TURN or count == 1:
+    if not device().is_cpu or num_points < _FEWEST_IN_TURN or count == 1:
         return jax.vmap(compute, axis_size=count)(stacked)
     result: T = lax.scan(lambda _, one: (None, compute(one)), None, stacked, count)[1]
     return result

@@ -6,7 +6,7 @@ standard deviation.
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -15,30 +15,46 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from ais_jax._device import device
 from ais_jax.kernels.fusion import stored
 from ais_jax.kernels.reductions import sums_in_sequence
 
 # Up to this size, a sum that is written out fuses with its neighbours and vectorises over draws.
 _MOST_UNROLLED = 16
+# Up to this size a GPU keeps a matrix in registers, and needs no call of a library.
+_MOST_FUSED = 8
 _TILE, _LONGEST_TILE = 4, 8192
 
 
 def matmul(a: Array, b: Array) -> Array:
     """``a @ b`` at full precision, which is not the default on GPUs."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if device().is_cpu or min(a.ndim, b.ndim) < 2 or not 0 < a.shape[-1] <= _MOST_FUSED:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    pairs = zip(jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-2), strict=True)
+    return _add(column[..., None] * row[..., None, :] for column, row in pairs)
 
 
 def weighted_gram(columns: Array, weights: Array) -> Array:
     """``Σ w x xᵀ`` over the columns."""
+    # A library's matrix product spends its time on packing or padding when the result is small.
+    if device().is_cpu:
+        if len(columns) <= 2 * _MOST_UNROLLED and len(weights) <= _LONGEST_TILE:
+            return _gram_by_tiles(columns, weights)
+    elif len(columns) <= _MOST_FUSED:
+        return _gram_in_one_pass(columns, weights)
+    return matmul(columns * weights, columns.T)
 
-    def at_once(columns: Array, weights: Array) -> Array:
-        return matmul(columns * weights, columns.T)
 
-    if len(columns) > 2 * _MOST_UNROLLED or len(weights) > _LONGEST_TILE:
-        return at_once(columns, weights)
-    # A CPU's matrix product spends its time packing when the result is this small.
-    gram: Array = lax.platform_dependent(columns, weights, cpu=_gram_by_tiles, default=at_once)
-    return gram
+def _gram_in_one_pass(columns: Array, weights: Array) -> Array:
+    rows = jnp.unstack(columns)
+    pairs = [(i, j) for i in range(len(rows)) for j in range(i + 1)]
+    totals = sums_in_sequence(0, *(rows[i] * weights * rows[j] for i, j in pairs))
+    lower = dict(zip(pairs, totals, strict=True))
+    return _matrix(len(rows), lambda i, j: lower[max(i, j), min(i, j)])
+
+
+def _matrix(dim: int, entry: Callable[[int, int], Any]) -> Array:
+    return jnp.stack([entry(i, j) for i in range(dim) for j in range(dim)]).reshape(dim, dim)
 
 
 def _gram_by_tiles(columns: Array, weights: Array) -> Array:
@@ -153,12 +169,11 @@ def root_of(square: Array) -> Array:
         return jnp.sqrt(square)
     if len(square) > 2 * _MOST_UNROLLED:
         return lax.linalg.cholesky(square)
-    root: Array = lax.platform_dependent(square, cpu=_small_cholesky, default=lax.linalg.cholesky)
-    return root
+    return _small_cholesky(square)
 
 
 def _small_cholesky(square: Array) -> Array:
-    """A call of LAPACK would cost more, and would keep the step from being one kernel."""
+    """A call of LAPACK or cuSOLVER would cost more, and could not be fused with its neighbours."""
     places = jnp.arange(len(square), dtype=jnp.int32)
 
     def eliminate(rest: Array, place: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Mixture densities by logsumexp."""
+"""Mixture densities by logsumexp, in blocks, so that memory never holds draws × components."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,14 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ais_jax._device import device
 from ais_jax.kernels.elementary import log
 from ais_jax.kernels.fusion import for_each
 from ais_jax.kernels.weights import finite_or_zero
 
 T = TypeVar("T")
-
-# Pairs of draw and component that are held at once, so that memory never grows with their product.
-_PAIRS_PER_BLOCK = 1 << 15
 
 
 def mixture_log_prob(log_probs: ArrayLike, log_weights: ArrayLike | None = None) -> Array:
@@ -51,7 +49,7 @@ def by_blocks_of_draws(
     compute: Callable[[Array, Array], T], num_components: int, points: Array, terms: Array
 ) -> T:
     """``compute`` on blocks of columns and their terms, stacked. Padding has terms of 0."""
-    count = -(-len(terms) // max(128, 8 * _PAIRS_PER_BLOCK // num_components))
+    count = -(-len(terms) // max(128, 8 * device().block // num_components))
     padding = -len(terms) % count
     points = jnp.pad(points, ((0, 0), (0, padding)), mode="edge").reshape(len(points), count, -1)
     blocks = points.swapaxes(0, 1), jnp.pad(terms, (0, padding)).reshape(count, -1)
@@ -67,7 +65,7 @@ def blocked_mixture_log_prob(
     def of_block(block: tuple[Any, Array]) -> Array:
         return mixture_log_prob(for_each(log_prob, block[0], len(block[1]), num_points), block[1])
 
-    count, size = len(log_weights), max(16, _PAIRS_PER_BLOCK // max(num_points, 1))
+    count, size = len(log_weights), max(16, device().block // max(num_points, 1))
     if count <= size:
         return of_block((components, log_weights))
     padding = -count % size

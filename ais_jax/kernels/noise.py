@@ -1,4 +1,7 @@
-"""Uniform, normal, gamma and chi-square noise, made a whole batch at a time."""
+"""Uniform, normal, gamma and chi-square noise, made a whole batch at a time.
+
+``first`` is the number of the batch's first column, as in :mod:`ais_jax.kernels.bits`.
+"""
 
 import functools
 import math
@@ -10,10 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from ais_jax._device import device
 from ais_jax.kernels.bits import fold_in, random_halves, random_words
 from ais_jax.kernels.elementary import ONE_BITS, log, small_sin
 from ais_jax.kernels.fusion import stored
 
+# An attempt at a gamma fails less than once in 20, so this many all fail less than once in 1e18.
+_ATTEMPTS = 14
 _ANGLE_BITS = 24
 _QUARTER_TURN = 1 << (_ANGLE_BITS - 2)
 
@@ -28,15 +34,19 @@ def _midpoint(words: Array, num_bits: int) -> Array:
     return lax.bitcast_convert_type(one_to_two, jnp.float64) - (1 - 2.0 ** -(num_bits + 1))
 
 
-def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
+def uniform(
+    key: Array, shape: tuple[int, ...], dtype: DTypeLike = float, first: Array | None = None
+) -> Array:
     """Uniform noise on the open interval (0, 1)."""
     if _is_double(dtype):
-        return _midpoint(random_words(key, shape), 52)
-    one_to_two = random_halves(key, shape)[0] >> 9 | np.float32(1).view(np.uint32)
+        return _midpoint(random_words(key, shape, first), 52)
+    one_to_two = random_halves(key, shape, first)[0] >> 9 | np.float32(1).view(np.uint32)
     return lax.bitcast_convert_type(one_to_two, jnp.float32) - (1 - 2.0**-24)
 
 
-def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
+def normal(
+    key: Array, shape: tuple[int, ...], dtype: DTypeLike = float, first: Array | None = None
+) -> Array:
     """Standard normal noise.
 
     This is Box–Muller, two draws from 64 bits. The radius takes 40 of them, so the tails are right
@@ -51,19 +61,21 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike = float) -> Arra
         wave = _wave(angle, lax.broadcasted_iota(jnp.int32, (2, *angle.shape), 0))
         return jnp.sqrt(squared_radius).astype(dtype) * wave.astype(dtype)
 
-    polar = _polar(key, ((rows + 1) // 2, size), dtype)
+    polar = _polar(key, ((rows + 1) // 2, size), dtype, first)
     pairs = stored(box_muller, jax.random.key_data(key)[0], *polar)
     return pairs.reshape(2 * len(polar[0]), size)[:rows].reshape(shape)
 
 
-def _polar(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, Array]:
+def _polar(
+    key: Array, shape: tuple[int, ...], dtype: DTypeLike, first: Array | None
+) -> tuple[Array, Array]:
     """The squared radii of normal pairs, and words whose low bits are their angles."""
     if _is_double(dtype):
-        low = random_words(key, shape)
+        low = random_words(key, shape, first)
         # The angle has 24 bits, so float32 loses nothing, and it fills twice as many lanes.
         chance = _midpoint(low, 64 - _ANGLE_BITS).astype(jnp.float32)
     else:
-        high, low = random_halves(key, shape)
+        high, low = random_halves(key, shape, first)
         finer = (low >> _ANGLE_BITS).astype(jnp.float32) + 0.5
         chance = high.astype(jnp.float32) * 2.0**-32 + finer * 2.0**-40
     return jnp.maximum(-2 * jnp.log(chance), 2.0**-25), low
@@ -77,50 +89,60 @@ def _wave(words: Array, quarter_turns: Array | int) -> Array:
     return small_sin(folded * (math.pi / 4 / _QUARTER_TURN))
 
 
-def whole_chi_square(key: Array, df: int, size: int, dtype: DTypeLike) -> Array:
+def whole_chi_square(
+    key: Array, df: int, size: int, dtype: DTypeLike, first: Array | None = None
+) -> Array:
     """Chi-square noise for a small whole ``df``: the squares of Box–Muller's pairs."""
-    squared_radii, angles = _polar(key, ((df + 1) // 2, size), dtype)
+    squared_radii, angles = _polar(key, ((df + 1) // 2, size), dtype, first)
     squares = list(jnp.unstack(squared_radii))
     if df % 2:
         squares[-1] *= _wave(angles[-1], 0) ** 2
     return sum(squares[1:], squares[0]).astype(dtype)
 
 
-def gamma(key: Array, a: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
+def gamma(
+    key: Array,
+    a: ArrayLike,
+    shape: tuple[int, ...],
+    dtype: DTypeLike = float,
+    first: Array | None = None,
+) -> Array:
     """Gamma noise of shape parameter ``a`` and scale 1, differentiable in ``a``.
 
     This is Marsaglia and Tsang's (2000) rejection method, repeated on the whole batch until
     every element has been accepted.
     """
-    draws: Array = _gamma(shape, key, jnp.asarray(a, dtype))
+    draws: Array = _gamma(shape, key, first, jnp.asarray(a, dtype))
     return draws
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _gamma(shape: tuple[int, ...], key: Array, a: Array) -> Array:
+def _gamma(shape: tuple[int, ...], key: Array, first: Array | None, a: Array) -> Array:
     centre = jnp.where(a < 1, a + 1, a) - 1 / 3
     spread = lax.rsqrt(9 * centre)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         number, accepted = carry
-        z = normal(fold_in(key, 2 * number), shape, a.dtype)
-        u = uniform(fold_in(key, 2 * number + 1), shape, a.dtype)
+        z = normal(fold_in(key, 2 * number), shape, a.dtype, first)
+        u = uniform(fold_in(key, 2 * number + 1), shape, a.dtype, first)
         cube = jnp.maximum(1 + spread * z, 0) ** 3
         # Phrased so that a NaN parameter is accepted, and the loop ends.
         rejected = log(u) > z * z / 2 + centre * (1 - cube + log(cube))
         return number + 1, jnp.where((accepted == 0) & ~rejected, cube, accepted)
 
     start = jnp.uint32(1), jnp.zeros(shape, a.dtype)
-    _, cube = lax.while_loop(lambda carry: (carry[1] == 0).any(), attempt, start)
-    boost = jnp.exp(log(uniform(fold_in(key, 0), shape, a.dtype)) / a)
+    if device().is_cpu:
+        _, cube = lax.while_loop(lambda carry: (carry[1] == 0).any(), attempt, start)
+    else:
+        _, cube = lax.fori_loop(0, _ATTEMPTS, lambda _, carry: attempt(carry), start)
+    boost = jnp.exp(log(uniform(fold_in(key, 0), shape, a.dtype, first)) / a)
     return jnp.maximum(centre * cube * jnp.where(a < 1, boost, 1), np.finfo(a.dtype).tiny)
 
 
 @_gamma.defjvp
 def _gamma_slope(shape: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    key, a = primals
-    draws = _gamma(shape, key, a)
-    return draws, tangents[1] * lax.random_gamma_grad(jnp.broadcast_to(a, shape), draws)
+    draws, a = _gamma(shape, *primals), primals[-1]
+    return draws, tangents[-1] * lax.random_gamma_grad(jnp.broadcast_to(a, shape), draws)
 
 
 def chi_square(

@@ -1,9 +1,12 @@
 """Flattening weights until enough draws count."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ais_jax._device import device
 from ais_jax.kernels.weights import ess, finite_or_zero
 
 # The search covers powers from 2^-100 to 1, and ends within 2% of the answer.
@@ -14,19 +17,28 @@ _HALVINGS = 12
 def temper(log_weights: Array, least_ess: ArrayLike, needed: ArrayLike | None = None) -> Array:
     """The largest power, at most 1, at which the weights have this effective sample size.
 
-    It is 1, at no cost, unless ``needed``: by default, unless the weights fall short of that size.
+    It is 1 unless ``needed``: by default, unless the weights fall short of that size.
     It is a constant to differentiation.
     """
     log_weights = lax.stop_gradient(log_weights)
     needed = ess(log_weights) < least_ess if needed is None else needed
     shifted = log_weights - finite_or_zero(log_weights.max())
 
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, width = bracket
-        weights = jnp.exp(jnp.exp2(low + width / 2) * shifted)
-        enough = weights.sum() ** 2 >= least_ess * jnp.vdot(weights, weights)
-        return jnp.where(enough, low + width / 2, low), width / 2
+    def is_enough(power: Array) -> Array:
+        weights = jnp.exp(power * shifted)
+        return weights.sum() ** 2 >= least_ess * jnp.sum(weights * weights)
 
     low = jnp.where(needed, _LEAST_LOG2_POWER, 0).astype(shifted.dtype)
-    narrowest = -_LEAST_LOG2_POWER / 2**_HALVINGS
-    return jnp.exp2(lax.while_loop(lambda bracket: bracket[1] > narrowest, halve, (low, -low))[0])
+    return largest_power(is_enough, low, _HALVINGS)
+
+
+def largest_power(is_enough: Callable[[Array], Array], low: Array, halvings: int) -> Array:
+    """Bisect the logarithm of the power, between ``2**low`` and 1."""
+
+    def halve(number: Array, reached: Array) -> Array:
+        trial = reached - low / (2 << number).astype(low.dtype)
+        return jnp.where(is_enough(jnp.exp2(trial)), trial, reached)
+
+    # With nothing to search a CPU skips the loop. A GPU would have to wait to find that out.
+    count = jnp.where(low < 0, halvings, 0) if device().is_cpu else halvings
+    return jnp.exp2(lax.fori_loop(0, count, halve, low))

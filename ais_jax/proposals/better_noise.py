@@ -31,14 +31,14 @@ class AntitheticNoise(_DependentNoise):
     """Columns ``2i`` and ``2i + 1`` mirror each other (Hammersley and Morton, 1956).
 
     The pairs are independent. A pair shares its chi-square, so that a Student's two draws are
-    mirror images about its location, as a Gaussian's are.
+    mirror images about its location, as a Gaussian's are. ``first`` counts pairs.
     """
 
-    def __init__(self, key: Array, size: int, dtype: Any) -> None:
+    def __init__(self, key: Array, size: int, dtype: Any, first: Array | None = None) -> None:
         if size % 2:
             raise ValueError(f"Antithetic noise needs an even number of draws; got {size}.")
         super().__init__(key, size, dtype)
-        self._half = Noise(key, size // 2, dtype)
+        self._half = Noise(key, size // 2, dtype, first)
 
     def _interleave(self, first: Array, second: Array) -> Array:
         return jnp.stack([first, second], axis=-1).reshape(*first.shape[:-1], self.size)

@@ -20,14 +20,17 @@ class Noise:
     Every request returns fresh rows of shape ``(rows, size)``. A proposal that asks only for
     ``normal``, ``uniform``, ``exponential``, ``gamma`` and ``chi_square`` works unchanged with
     the antithetic and Sobol subclasses. The object lives only while tracing.
+
+    Given ``first``, the batch is part of a longer sample and begins at that draw of it. A draw is
+    then the same however the sample is cut, unless it comes from :meth:`key`.
     """
 
     _is_independent = True
     _is_given = False
 
-    def __init__(self, key: Array, size: int, dtype: Any) -> None:
+    def __init__(self, key: Array, size: int, dtype: Any, first: Array | None = None) -> None:
         self.size, self.dtype = size, dtype
-        self._key, self._requests = key, 0
+        self._key, self._first, self._requests = key, first, 0
 
     def _next_key(self) -> Array:
         self._requests += 1
@@ -35,11 +38,12 @@ class Noise:
 
     def key(self) -> Array:
         """A fresh key, for a proposal that is not a transform of the noise."""
-        return self._next_key()
+        key = self._next_key()
+        return key if self._first is None else bits.fold_in(key, self._first)
 
     def uniform(self, rows: int) -> Array:
         """Uniform on the open interval (0, 1)."""
-        return noise.uniform(self._next_key(), (rows, self.size), self.dtype)
+        return noise.uniform(self._next_key(), (rows, self.size), self.dtype, self._first)
 
     def tails(self, rows: int) -> tuple[Array, Array]:
         """A uniform and one minus it. A quantile function should start from the smaller."""
@@ -48,7 +52,7 @@ class Noise:
 
     def normal(self, rows: int) -> Array:
         """Standard normal."""
-        return noise.normal(self._next_key(), (rows, self.size), self.dtype)
+        return noise.normal(self._next_key(), (rows, self.size), self.dtype, self._first)
 
     def exponential(self, rows: int) -> Array:
         """Exponential with mean 1."""
@@ -56,7 +60,9 @@ class Noise:
 
     def gamma(self, a: Array) -> Array:
         """Gamma with scale 1, one row for each shape parameter in the vector ``a``."""
-        return noise.gamma(self._next_key(), a[:, None], (len(a), self.size), self.dtype)
+        return noise.gamma(
+            self._next_key(), a[:, None], (len(a), self.size), self.dtype, self._first
+        )
 
     def beta_logit(self, a: Array, b: Array) -> Array:
         """The log-odds of a beta, one row for each entry of the vectors ``a`` and ``b``."""
@@ -74,7 +80,7 @@ class Noise:
         if not isinstance(df, int):
             return 2 * self.gamma(jnp.reshape(df, (1,)) / 2)[0]
         if self._is_independent:
-            return noise.whole_chi_square(self._next_key(), df, self.size, self.dtype)
+            return noise.whole_chi_square(self._next_key(), df, self.size, self.dtype, self._first)
         parts = []
         if df >= 2:
             parts.append(-2 * log(functools.reduce(operator.mul, self.uniform(df // 2))))

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
+from ais_jax._device import device
 from ais_jax.engine.black_box import BlackBoxError
 from ais_jax.engine.checkpoint import Checkpoint, in_use
 from ais_jax.engine.compiling import make_room_to_compile, quick_jit
@@ -110,7 +111,7 @@ class HostLoop(Loop):
             self.is_current = True
             if checkpoint is not None:
                 checkpoint.after_step(state, number + 1)
-            elif until is None:  # Or else asking it waits.
+            elif until is None and device().is_cpu:  # A GPU would idle while Python caught up.
                 jax.block_until_ready(state)
             self.progress(cost)
             self.check(state)

@@ -9,19 +9,24 @@ import numpy as np
 from jax import Array
 
 from ais_jax._layout import Layout
+from ais_jax._pytree import take
 from ais_jax.engine import driver, host_loop
 from ais_jax.engine.checkpoint import Code, Functions
-from ais_jax.engine.chunks import Mapped, Worker, as_keys
+from ais_jax.engine.chunks import Mapped, Runs, Worker
 from ais_jax.engine.compiling import make_room_to_compile, quick_jit
-from ais_jax.engine.replicates import as_budget, is_solver, solve_once
+from ais_jax.engine.replicates import as_budget
 from ais_jax.engine.result import Result
 from ais_jax.engine.schedule import as_schedule
 from ais_jax.engine.setup import Setup, as_method
+from ais_jax.engine.solving import is_solver, map_solver, solve_once
 from ais_jax.engine.steps import State
 from ais_jax.engine.target import as_target
 from ais_jax.studies import summaries
 from ais_jax.studies.outcomes import QUANTITIES, Measure, Outcome, outcome_of
 from ais_jax.studies.truths import Truth
+
+# The spread of a few rounds gives the time its error.
+_ROUNDS = 4
 
 
 class Cell:
@@ -39,7 +44,7 @@ class Cell:
         method: Any,
         schedule: Any,
         truths: list[Truth],
-        count: int,
+        runs: Runs,
         num_points: int,
         options: dict[str, Any],
     ) -> None:
@@ -52,6 +57,7 @@ class Cell:
             self.functions: Functions = {"solver or target": Code((method, target))}
             self.identity: Any = self.cost, names
             self._run = lambda key: self._solve(method, key, target)
+            self._mapped = map_solver(self._run, runs, _ROUNDS)
             return
 
         target, method, sizes = as_target(target), as_method(method), as_schedule(schedule)
@@ -70,10 +76,8 @@ class Cell:
         else:
             programs, args, method, setup = driver.prepare(target, method, sizes, options, 1)
             measure, effort = Measure(setup, names, num_points), programs.effort(setup.plan.width)
-            # The spread of a few rounds gives the time its error.
-            rounds = 4 if jax.default_backend() == "cpu" else 1
             inputs = programs, args, method
-            self._mapped = Mapped(measure, inputs, count, setup.plan, effort, rounds)
+            self._mapped = Mapped(measure, inputs, runs, setup.plan.width, effort, _ROUNDS)
             self.functions, output = programs.by_name(), setup.output
         known = {"mean": Layout.vector(setup.dim), "log_z": Layout.of(0.0)}
         for truth in self._truths:
@@ -96,10 +100,10 @@ class Cell:
         # A run in Python compiles as it goes, so its first time says nothing of the others.
         is_warm = self._mapped is not None
 
-        def timed(words: np.ndarray) -> list[np.ndarray]:
+        def timed(runs: Runs) -> list[np.ndarray]:
             nonlocal is_warm
             started, seconds = time.perf_counter(), np.full(worker.size, np.nan)
-            arrays = worker.compute(words)
+            arrays = worker.compute(runs)
             if is_warm:
                 seconds[0] = (time.perf_counter() - started) / worker.size
             is_warm = True
@@ -109,8 +113,8 @@ class Cell:
 
         return Worker(timed, worker.size)
 
-    def _compute(self, words: np.ndarray) -> list[np.ndarray]:
-        return [np.asarray(leaf)[None] for leaf in jax.tree.leaves(self._run(as_keys(words[0])))]
+    def _compute(self, runs: Runs) -> list[np.ndarray]:
+        return [np.asarray(leaf)[None] for leaf in jax.tree.leaves(self._run(take(runs, 0).keys))]
 
     def records(self, arrays: list[np.ndarray]) -> list[dict[str, Any]]:
         """One for each quantity and each point of the run."""

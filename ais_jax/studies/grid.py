@@ -11,14 +11,16 @@ from jax import Array
 
 from ais_jax._inputs import as_choice, as_count, as_key
 from ais_jax.engine.checkpoint import in_use
+from ais_jax.engine.chunks import Runs
 from ais_jax.engine.collecting import collect
 from ais_jax.engine.compiling import is_tracing
 from ais_jax.engine.plan import NOISES
 from ais_jax.engine.processes import SharedCheckpoint, require_same
 from ais_jax.engine.program import Program
 from ais_jax.engine.progress import progress_bar
-from ais_jax.engine.replicates import as_num_replicates, is_solver, key_words
+from ais_jax.engine.replicates import as_num_replicates
 from ais_jax.engine.schedule import as_schedule
+from ais_jax.engine.solving import is_solver
 from ais_jax.studies.cells import Cell
 from ais_jax.studies.table import Study
 from ais_jax.studies.truths import truths_by_target
@@ -79,7 +81,8 @@ def study(
     axes = targets, methods, _named_schedules(schedules, all(map(is_solver, methods.values())))
     truths = truths_by_target(truth, targets)
 
-    cells, settings = {}, (count, num_points, options)
+    runs = Runs.of(key, count)
+    cells, settings = {}, (runs, num_points, options)
     for names in itertools.product(*axes):
         target, method, schedule = (axis[name] for axis, name in zip(axes, names, strict=True))
         with _naming(names):
@@ -87,14 +90,14 @@ def study(
     require_same(count, _SAME_ARGUMENTS)
     saved = _open(checkpoint, [*cells.values()], key=key, num_points=num_points, **options)
 
-    records, words = Study(), key_words(key, count)
+    records = Study()
     total = count * sum(cell.cost for cell in cells.values())
     with progress_bar(total) as progress, in_use(saved):
         for number, (names, cell) in enumerate(cells.items()):
             if saved is not None:
                 saved.enter_scope(_scope(number))
             with _naming(names):
-                arrays = collect(cell.worker, words, saved, cell.cost, progress)
+                arrays = collect(cell.worker, runs, saved, cell.cost, progress)
                 labels = dict(zip(("target", "method", "schedule"), names, strict=True))
                 records.extend(labels | record for record in cell.records(arrays))
     return records

@@ -1,9 +1,9 @@
 """The compiled cores of the plain, the basic and the self-normalised estimators."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.tally import safe_sqrt
 from ais_jax.kernels.weights import divide
@@ -20,14 +20,14 @@ def monte_carlo(values: Array) -> Estimate:
     return estimate
 
 
-@jax.jit
+@quick_jit("full")
 def importance(values: Array, log_weights: Array | None) -> Estimate:
     mean, scatter, units = moments(_terms.scaled_terms, values, log_weights)
     covariance = _terms.covariance_of_mean(scatter, len(values))
     return _terms.as_estimate(mean, covariance, units, len(values) > 1, values.ndim == 2)
 
 
-@jax.jit
+@quick_jit("full")
 def log_z(log_weights: Array) -> Estimate:
     summary = moments(lambda logs: _terms.scaled_terms(jnp.ones_like(logs), logs), log_weights)
     mean, count = summary.mean[0], len(log_weights)
@@ -38,13 +38,13 @@ def log_z(log_weights: Array) -> Estimate:
     return Estimate(value, jnp.where(unknown, jnp.inf, stderr))
 
 
-@jax.jit
+@quick_jit("full")
 def self_normalized(values: Array, log_weights: Array) -> Estimate:
     (mean, covariance, units), ess = ratio_moments(values, log_weights)
     return _terms.as_estimate(mean, covariance, units, ess > _LEAST_ESS, values.ndim == 2)
 
 
-@jax.jit
+@quick_jit("full")
 def self_normalized_bias(values: Array, log_weights: Array) -> Estimate:
     weights, count = _terms.mean_one_weights(log_weights), len(values)
     terms, units = _terms.rescale(_terms.as_rows(values, log_weights) * weights)

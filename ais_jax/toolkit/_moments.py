@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ais_jax._device import device
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import divide, finite_or_zero
 from ais_jax.toolkit._terms import Units, as_rows, products, relative_weights, rescale
@@ -110,22 +111,18 @@ def _total_scatter(factors: Array, scatters: Array) -> Array:
 def _in_blocks(summarize: Callable[..., T], merge: Callable[[T], T], *arrays: Any) -> T:
     """``summarize(*arrays)``. Whole arrays of terms cost a CPU more to allocate than to compute."""
     count = len(arrays[0])
-    if count <= 2 * _LARGEST_BLOCK:
+    if count <= 2 * _LARGEST_BLOCK or not device().is_cpu:
         return summarize(*arrays)
     # A size that divides the count spares compiling a last, shorter block.
     sizes = range(_LARGEST_BLOCK, _LARGEST_BLOCK // 2, -1)
     size = next((size for size in sizes if count % size == 0), _LARGEST_BLOCK)
 
-    def blocked(*arrays: Any) -> T:
-        def of_block(start: Array | int, length: int = size) -> T:
-            block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length), arrays)
-            return summarize(*block)
+    def of_block(start: Array | int, length: int = size) -> T:
+        block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length), arrays)
+        return summarize(*block)
 
-        parts = lax.map(of_block, size * jnp.arange(count // size))
-        if rest := count % size:
-            last = of_block(count - rest, rest)
-            parts = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), parts, last)
-        return merge(parts)
-
-    result: T = lax.platform_dependent(*arrays, cpu=blocked, default=summarize)
-    return result
+    parts = lax.map(of_block, size * jnp.arange(count // size))
+    if rest := count % size:
+        last = of_block(count - rest, rest)
+        parts = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), parts, last)
+    return merge(parts)

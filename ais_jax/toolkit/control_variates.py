@@ -10,6 +10,7 @@ from jax import Array
 
 from ais_jax._inputs import as_finite, float_dtype
 from ais_jax._pytree import is_traced, take
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.tally import safe_sqrt
 from ais_jax.kernels.least_squares import invert_gram
@@ -88,7 +89,7 @@ def warn_if_far(sigmas: Array, finding: str) -> None:
         )
 
 
-@jax.jit
+@quick_jit("full")
 def _control_variates(
     values: Array, controls: Array | None, means: Array | float, log_weights: Array | None
 ) -> tuple[Estimate, Array]:

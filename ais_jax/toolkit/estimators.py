@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ais_jax._inputs import as_finite, float_dtype
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.toolkit import _arrays, _means
 
@@ -105,7 +106,7 @@ def _as_sample(sample: Any, name: str, dtype: Any) -> tuple[Array, ...]:
     return values, log_weights, function
 
 
-@jax.jit
+@quick_jit("full")
 def _positivized(
     above: tuple[Array, ...], below: tuple[Array, ...] | None, baseline: Array
 ) -> Estimate:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._device import device
 from ais_jax._layout import Layout
 from ais_jax._pytree import is_traced
 from ais_jax.engine.compiling import jit_with, quick_jit
@@ -20,7 +21,7 @@ from ais_jax.solvers.posteriors.space import Space
 
 @dataclasses.dataclass
 class Model:
-    """Evaluates columns. From Python it uses one batch shape, so the function compiles once.
+    """Evaluates columns. From Python a CPU uses one batch shape, so the function compiles once.
 
     Attributes:
         function: The log-density in the user's coordinates.
@@ -58,6 +59,7 @@ class Model:
                 self.values(_stencil(free, steps)), free, steps
             )
             return found
+        assert isinstance(self.function, Programs)
         compute = functools.partial(_slopes, self.function, self.space)
         values, slopes = _in_batches(compute, free, self.slope_width)
         return values, slopes
@@ -118,7 +120,7 @@ def _has_gradient(structure: Any, shapes: tuple[Any, ...], dim: int, dtype: Any)
 
 def _in_batches(compute: Callable[[Any], Any], columns: Array, width: int) -> Any:
     count = columns.shape[1]
-    if count == width or is_traced(columns):
+    if count == width or is_traced(columns) or (count > width and not device().is_cpu):
         return compute(columns)
     # Cutting and joining with NumPy compiles nothing.
     padded = np.asarray(columns).take(np.arange(count + -count % width), axis=1, mode="clip")
@@ -144,7 +146,7 @@ def _values(programs: Programs, space: Space, free: Array) -> Array:
     return values
 
 
-@jax.jit
+@quick_jit("full")
 def _slopes(programs: Programs, space: Space, free: Array) -> tuple[Array, Array]:
     def values_at(free: Array) -> Array:
         points, log_factors = space.constrain(free)

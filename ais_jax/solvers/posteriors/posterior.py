@@ -1,6 +1,5 @@
 """The result of ``sample``."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from ais_jax._inputs import as_function, as_reals, require
 from ais_jax._layout import Layout
 from ais_jax._pytree import static
 from ais_jax.engine import report
+from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.diagnosis import Diagnosis, coarse_coordinate, diagnose
 from ais_jax.engine.result import Result, _diagnosis, shaped
 from ais_jax.engine.target import check_log_density
@@ -175,7 +175,7 @@ def _std(run: Posterior) -> Estimate:
     return shaped(estimate, run._layout)
 
 
-@jax.jit
+@quick_jit("full")
 def _quantile(run: Posterior, levels: Array) -> Any:
     assert run._record.past is not None
     weights = normalize(run._record.past.log_weights)
@@ -243,7 +243,7 @@ def _like(run: Posterior, result: Result, layout: Layout, nan_share: Array) -> P
     return posterior.replace(mean=shaped(mean, layout), _sampled=run._sampled)
 
 
-@jax.jit
+@quick_jit("full")
 def _reweight(run: Posterior, log_ratios: Array) -> Posterior:
     past = run._record.past
     assert past is not None
@@ -253,7 +253,7 @@ def _reweight(run: Posterior, log_ratios: Array) -> Posterior:
     return _like(run, replay(run, past.points, changed), run._layout, nan_share)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@quick_jit("full", static_argnums=2)
 def _transform(run: Posterior, values: Array, layout: Layout) -> Posterior:
     past = run._record.past
     assert past is not None

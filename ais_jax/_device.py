@@ -1,0 +1,95 @@
+"""One description of the device, from which every size and every choice of kernel follows.
+
+None of them changes an answer beyond rounding. Sizes that would, such as those of a schedule's
+batches and of a solver's rounds, are the same on every device.
+"""
+
+import dataclasses
+import functools
+import math
+import os
+from contextlib import AbstractContextManager
+from typing import Any, Self
+
+import jax
+
+
+@dataclasses.dataclass(frozen=True)
+class Device:
+    """What the code needs to know of the hardware.
+
+    Attributes:
+        is_cpu: A CPU branches for free and likes short loops that stay in its cache. At a branch
+            or a loop of unknown length, any other device waits for the host.
+        memory: Its bytes.
+        cores: How many programs it can run at once.
+        lanes: How many draws are worth working on side by side.
+        block: How many numbers an intermediate array should hold, where there is a choice.
+        speed: Roughly how many numbers one core computes in a second.
+    """
+
+    is_cpu: bool
+    memory: float
+    cores: int
+    lanes: int
+    block: int
+    speed: float
+
+    @classmethod
+    def cpu(cls, memory: float, cores: int) -> Self:
+        """A CPU with this much memory and these cores."""
+        return cls(True, memory, cores, lanes=256, block=1 << 15, speed=1e10)
+
+    @classmethod
+    def gpu(cls, memory: float) -> Self:
+        """A GPU with this much memory."""
+        return cls(False, memory, 1, lanes=1 << 25, block=1 << 22, speed=3e12)
+
+    @property
+    def working_memory(self) -> float:
+        """The bytes that the work in hand may take. The rest is for results and other programs."""
+        return 0.4 * self.memory
+
+    @property
+    def evaluation_memory(self) -> float:
+        """The bytes that one call of a user's function may take. More would not speed up a CPU."""
+        return min(self.working_memory / 2, 2**28 if self.is_cpu else math.inf)
+
+
+# JAX keeps what it compiles under one description apart from what it compiles under another.
+_ASSUMED = jax.make_user_context(default_value=None)
+
+
+def device() -> Device:
+    """The description of the device on which JAX now puts its work."""
+    assumed: Device | None = _ASSUMED.value
+    return assumed or _describe(local_devices()[0])
+
+
+def assume(description: Device) -> AbstractContextManager[Any]:
+    """Meanwhile code is written for this device, whatever it runs on. Tests use it."""
+    context: AbstractContextManager[Any] = _ASSUMED(description)
+    return context
+
+
+def local_devices() -> list[Any]:
+    """This process's devices, or the one that ``jax.default_device`` has chosen."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return list(jax.local_devices(backend=chosen))
+    return [chosen]
+
+
+@functools.cache
+def _describe(hardware: Any) -> Device:
+    memory = (hardware.memory_stats() or {}).get("bytes_limit") or _host_memory()
+    if hardware.platform != "cpu":
+        return Device.gpu(float(memory))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return Device.cpu(float(memory), cores or 1)
+
+
+def _host_memory() -> float:
+    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", {}):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
