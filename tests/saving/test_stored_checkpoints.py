@@ -1,0 +1,71 @@
+"""Checkpoints outlive releases. If a test here fails, write a migration: never edit the files."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from ais_jax.engine import archive
+from tests.checks import SIGMAS, assert_right
+from tests.saving.stored_calls import BUDGETS, CASES, at_every_save
+
+HERE = Path(__file__).parent
+FILES = sorted(HERE.glob("version_*/checkpoints/*.checkpoint"))
+
+
+def steps_of(description):
+    return [loop["steps"] for loop in description["loops"]]
+
+
+def leaves_of(path):
+    description, arrays = archive.read(path)
+    return [[arrays[leaf["array"]] for leaf in loop["leaves"]] for loop in description["loops"]]
+
+
+def test_every_call_has_a_file():
+    assert {path.stem for path in FILES} == set(CASES)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The code or the variables")
+@pytest.mark.parametrize("stored", FILES, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
+def test_a_committed_checkpoint_resumes_and_its_work_is_used(stored, tmp_path):
+    case, (entry, kind, _) = CASES[stored.stem], stored.stem.split("-")
+    description = archive.read(stored)[0]
+    if description["problem"]["JAX"] != jax.__version__:
+        pytest.skip("Another release of JAX refuses the file.")
+    python = json.loads(stored.with_name("python.json").read_text())[stored.stem]
+    if python != sys.implementation.cache_tag and (case.is_black_box or kind in BUDGETS):
+        pytest.skip("The file knows a function by its bytecode.")
+    path = Path(shutil.copy(stored, tmp_path))
+
+    if case.is_black_box:
+        result, calls = case(path)
+        assert calls == 0 if case.stop is None else 0 < calls <= case.cost - case.stop
+    else:
+        # A loop that began afresh would save a state of fewer steps than the file had.
+        before, saves = steps_of(description), []
+        with at_every_save(lambda saved: saves.append(steps_of(saved))):
+            result, _ = case(path)
+        for steps in saves:
+            assert np.all(np.array(steps[: len(before)]) >= before)
+        assert (sum(steps_of(archive.read(path)[0])) > sum(before)) == (case.stop is not None)
+
+    if entry in ("replicate", "study"):
+        for old, new in zip(leaves_of(stored), leaves_of(path), strict=False):
+            for rows, more in zip(old, new, strict=bool(old)):
+                np.testing.assert_array_equal(more[: len(rows)], rows)
+    if entry == "study":
+        for record in result:
+            assert record["num_replicates"] == 3
+            assert record["mse"] <= (SIGMAS * case.useful) ** 2
+        return
+    assert_right(getattr(result, case.quantity), case.truth, case.useful)
+    if entry == "replicate":
+        (done,), (leaves,) = steps_of(description), leaves_of(stored)
+        assert done > 0
+        assert any(np.array_equal(result.ess[:done], rows) for rows in leaves)
