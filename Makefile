@@ -10,7 +10,7 @@ NEWER_PYTHON ?= $(shell for python in python3.14 python3.13 python3.12 \
 	$$(ls -dr "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python 2>/dev/null); do \
 	"$$python" -c 'import venv' 2>/dev/null && echo "$$python" && break; done)
 
-.PHONY: demo test test-slow test-core lint docs bench
+.PHONY: demo test test-slow test-core lint docs bench gpu
 
 demo: $(VENV)/.base
 	$(BIN)/python -m ais_jax
@@ -36,6 +36,10 @@ bench: $(VENV)/.bench
 	$(if $(NEWER_PYTHON),$(MAKE) $(NEWEST_VENV)/.base VENV=$(NEWEST_VENV) PYTHON="$(NEWER_PYTHON)")
 	$(BIN)/python -m benchmarks.speed $(ONLY) $(if $(QUICK),--quick) $(if $(REUSE),--reuse) \
 		--posteriors "$(POSTERIORS)" --newest "$(NEWEST_VENV)/bin/python"
+
+# It installs nothing: PYTHON must already have JAX for the GPU, and the library's dependencies.
+gpu:
+	$(PYTHON) -m benchmarks.gpu
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

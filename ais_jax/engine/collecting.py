@@ -84,6 +84,14 @@ def _joined(parts: list[list[Any]], count: int) -> list[Any]:
     return [jnp.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True)]
 
 
+def has_form(checkpoint: Checkpoint | None, run: Any) -> bool:
+    """Whether the saved runs, if there are any, have the shapes of this one."""
+    if checkpoint is None or not (notes := checkpoint.next_notes):
+        return True
+    with decoding(checkpoint.path):
+        return [tuple(it[1:]) for it in notes["shapes"]] == [x.shape for x in jax.tree.leaves(run)]
+
+
 def _resume(checkpoint: Checkpoint, words: np.ndarray) -> tuple[list[np.ndarray], int]:
     notes = checkpoint.next_notes
     with decoding(checkpoint.path):

@@ -15,7 +15,7 @@ from ais_jax._pytree import take
 from ais_jax.engine import driver, host_loop
 from ais_jax.engine.checkpoint import Checkpoint, Code, in_use, refuse_while_tracing
 from ais_jax.engine.chunks import Mapped, Runs, Worker
-from ais_jax.engine.collecting import MOST_REPLICATES, collect, collect_on_device
+from ais_jax.engine.collecting import MOST_REPLICATES, collect, collect_on_device, has_form
 from ais_jax.engine.compiling import is_tracing, make_room_to_compile
 from ais_jax.engine.datasets import as_datasets
 from ais_jax.engine.devices import keys_as_words, with_keys_of
@@ -153,7 +153,10 @@ def _replicate_calls(
     run: Callable[..., Result], runs: Runs, cost: int, saved: Checkpoint | None
 ) -> Result:
     mapped = map_solver(run, runs)
-    return _one_by_one(run, runs, cost, saved) if mapped is None else _mapped(mapped, cost, saved)
+    # Runs that were saved one by one may have another form than compiled ones, and go on in it.
+    if mapped is None or not has_form(saved, jax.eval_shape(keys_as_words, mapped.output)):
+        return _one_by_one(run, runs, cost, saved)
+    return _mapped(mapped, cost, saved)
 
 
 def _mapped(mapped: Mapped, cost: int, saved: Checkpoint | None) -> Result:
