@@ -165,7 +165,8 @@ class Search(Pytree):
         moves = jnp.stack([along, jnp.where(is_flat, 0, across)])
 
         lengths = jnp.linalg.norm(moves, axis=-1)
-        agreement = jnp.sum(moves * self.moves, axis=-1)
+        # A move that is only rounding has no direction, and must not decide anything.
+        agreement = jnp.sum(moves * self.moves, axis=-1) + 1000 * np.finfo(moves.dtype).eps
         turns_back = agreement < -0.2 * lengths * jnp.linalg.norm(self.moves, axis=-1)
         cuts = np.array([[0.5], [0.35]], places.dtype)
         paces = jnp.where(turns_back, self.paces * cuts, jnp.minimum(self.paces * 1.3, 1))

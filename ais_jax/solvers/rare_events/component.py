@@ -121,8 +121,19 @@ class Component(Pytree):
             for seen, first in ((along, _ALONG), (across, _first_across(dim)))
         )
         root = matmul(_two_scales(direction, along**0.5, across**0.5), vectors) * jnp.exp(logs / 2)
-        variances, vectors = jnp.linalg.eigh(matmul(root, root.T))
+        variances, vectors = _principal_axes(matmul(root, root.T))
         return jnp.maximum(variances, least), vectors
+
+
+def _principal_axes(cov: Array) -> tuple[Array, Array]:
+    """``eigh``, with axes that depend neither on rounding nor on the device's library.
+
+    Many variances are equal here, so a slight grading of the coordinates parts them.
+    """
+    uneven = np.sqrt(np.arange(2, len(cov) + 2) / len(cov)).astype(cov.dtype)
+    grading = 1 + float(np.finfo(cov.dtype).eps) ** (1 / 3) / 10 * uneven
+    variances, vectors = jnp.linalg.eigh(cov * grading * grading[:, None])
+    return variances, jnp.where(matmul(uneven, vectors) < 0, -vectors, vectors)
 
 
 def _first_across(dim: int) -> float:
