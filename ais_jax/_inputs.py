@@ -69,6 +69,15 @@ def as_args(args: Any) -> tuple[Any, ...]:
     return tuple(args)
 
 
+def refuse_mask(value: Any, name: str) -> None:
+    """JAX has no masks, and would read whatever stands for the missing values."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} holds a masked array, whose mask JAX would drop. Pass data.compressed(), or "
+            "pass data.filled(0) and ~data.mask and leave the masked terms out with jnp.where."
+        )
+
+
 def float_dtype(*values: Any) -> np.dtype[Any]:
     """The widest float among the arrays given, or JAX's default if there is none."""
     given = [getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(values) if not _weak(leaf)]
@@ -83,6 +92,7 @@ def _weak(value: Any) -> bool:
 
 def as_reals(value: Any, name: str, dtype: Any = None) -> Array:
     """A strongly typed float array, so that equal shapes never recompile."""
+    refuse_mask(value, name)
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError):

@@ -58,3 +58,18 @@ class Layout:
             for index in np.ndindex(self.shapes[number]):
                 names.append(f"{stem}[{', '.join(map(str, index))}]" if index else stem)
         return names
+
+
+@dataclasses.dataclass(frozen=True)
+class LabelledLayout(Layout):
+    """A plain vector whose coordinates have names, as those of a Series do."""
+
+    labels: tuple[str, ...]
+
+    @classmethod
+    def of_labels(cls, labels: Any) -> Self:
+        """The layout of a vector with one coordinate for each label."""
+        return cls(jax.tree.structure(0), ((len(labels),),), tuple(map(str, labels)))
+
+    def names(self, default: str = "x") -> list[str]:
+        return list(self.labels)

@@ -40,6 +40,32 @@ def is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _LIBRARIES
 
 
+def numpy_within(root: Any) -> list[Any]:
+    """The NumPy arrays and numbers among the variables of a function, and of those it calls."""
+    found, seen, queue = [], {}, [(root, _DEPTH)]
+    for value, depth in queue:
+        if isinstance(value, int | float | str | Array | types.ModuleType) or id(value) in seen:
+            continue
+        seen[id(value)] = value
+        if isinstance(value, np.ndarray | np.generic):
+            found.append(value)
+        elif is_pandas(value):
+            columns = [value] if value.ndim == 1 else [column for _, column in value.items()]
+            found += [column.to_numpy() for column in columns]
+        elif isinstance(value, list | tuple | dict):
+            queue += [(it, depth) for it in (value.values() if isinstance(value, dict) else value)]
+        else:
+            queue += [(it, depth) for it in _runs_with(value)]
+            if depth and not isinstance(value, type) and hasattr(value, "__dict__"):
+                queue.append((vars(value), depth - 1))
+    return found
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether this is a Series or a DataFrame. The package never imports pandas."""
+    return hasattr(type(value), "iloc")
+
+
 def _snapshot(value: Any, depth: int, seen: set[tuple[int, int]]) -> Any:
     if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
         return type(value), value

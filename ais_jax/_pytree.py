@@ -131,7 +131,26 @@ def up_to_date(tree: T) -> T:
 
 
 def _is_numeric_array(leaf: Any) -> bool:
-    return isinstance(leaf, Array) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc")
+    is_numpy = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
+    return isinstance(leaf, Array) or (is_numpy and fits(leaf))
+
+
+def fits(leaf: Any) -> bool:
+    """Whether JAX would at most round these numbers. In 32 bits it wraps, overflows and flushes."""
+    if not isinstance(leaf, int | float | complex | np.ndarray | np.generic):
+        return True
+    if np.ma.is_masked(leaf):
+        return False
+    array = np.asarray(leaf)
+    if array.dtype.kind not in "iufc" or not array.size:
+        return True
+    if (narrow := np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))) == array.dtype:
+        return True
+    if narrow.kind in "iu":
+        return bool(np.iinfo(narrow).min <= array.min() and array.max() <= np.iinfo(narrow).max)
+    # An entry that underflows beside larger ones is only rounded.
+    largest, limits = np.abs(array).max(where=np.isfinite(array), initial=0), np.finfo(narrow)
+    return bool(largest == 0 or limits.tiny <= largest <= limits.max)
 
 
 def is_traced(tree: Any) -> bool:

@@ -1,10 +1,7 @@
 """What a newcomer meets: the installed demo, the examples in the docs, and the notebooks."""
 
 import ast
-import doctest
-import importlib
 import os
-import pkgutil
 import re
 import subprocess
 import sys
@@ -47,9 +44,9 @@ def test_the_examples_run(page):
 
 
 @pytest.mark.slow
-def test_the_examples_in_the_docstrings_run():
-    for module in pkgutil.walk_packages(aj.__path__, "ais_jax."):
-        assert not doctest.testmod(importlib.import_module(module.name)).failed, module.name
+def test_the_example_in_a_docstring_runs():
+    # Nothing runs a prompt, so an example that has one could go wrong unseen.
+    assert not [path for path in (ROOT / "ais_jax").rglob("*.py") if ">>>" in path.read_text()]
 
     # The engine's loop is a fragment. With the method of black-boxes.md it compiles little.
     names = {step: jax.jit(getattr(aj.engine, step)) for step in ("ask", "tell", "finish")}

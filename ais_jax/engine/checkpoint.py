@@ -18,7 +18,7 @@ from jax import Array
 
 from ais_jax._layout import Layout
 from ais_jax.engine import archive
-from ais_jax.engine.fingerprint import data_in_order_of_use, fingerprint
+from ais_jax.engine.fingerprint import WithoutData, data_in_order_of_use, fingerprint
 from ais_jax.engine.journal import Journal, using
 from ais_jax.engine.ordering import stable_order
 from ais_jax.engine.program import Program
@@ -67,7 +67,7 @@ class Checkpoint:
         self.path = archive.as_path(path, "checkpoint")
         self._boxes = {name: it for name, it in functions.items() if isinstance(it, Boxed | Code)}
         traced = {name: it for name, it in functions.items() if isinstance(it, Program)}
-        problem["function"] = {n: it.replace(data=[]) for n, it in traced.items()}, [*self._boxes]
+        problem["function"] = {n: WithoutData(it) for n, it in traced.items()}, [*self._boxes]
         data = {name: _plain(it.args) for name, it in functions.items() if isinstance(it, Boxed)}
         problem["data"] = data | {name: data_in_order_of_use(it) for name, it in traced.items()}
         self._problem = {name: fingerprint(value) for name, value in problem.items()} | _platform()

@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import contextlib
+import dataclasses
 import dis
 import functools
 import hashlib
@@ -35,6 +36,13 @@ _INCIDENTAL = (
 )
 
 
+@dataclasses.dataclass
+class WithoutData:
+    """Stands for a program's operations, where its data have a digest of their own."""
+
+    program: Program
+
+
 def fingerprint(*values: Any) -> str:
     """Of arrays, programs, objects and functions, with the variables that those read."""
     return _digests(values)[id(values)][1].hex()[:32]
@@ -60,7 +68,7 @@ def _digests(root: Any) -> dict[int, tuple[Any, bytes]]:
             parts = list(_parts(value))
         except Exception:
             # Anything can be among a function's variables, such as a handle that is closed.
-            if isinstance(value, core.ClosedJaxpr | core.Jaxpr | Program | Array):
+            if isinstance(value, core.ClosedJaxpr | core.Jaxpr | Program | WithoutData | Array):
                 raise
             parts = [type(value)]
         for part in parts:
@@ -97,9 +105,10 @@ def _parts(value: Any) -> Iterator[Any]:
         yield from sorted(value.items(), key=lambda item: _without_address(item[0]))
     elif isinstance(value, set | frozenset):
         yield sorted(map(_without_address, value))
-    elif isinstance(value, Program):
-        yield from _operations(value.trace.jaxpr, is_outermost=True)
-        yield value.output, data_in_order_of_use(value) if value.data else []
+    elif isinstance(value, Program | WithoutData):
+        program = value if isinstance(value, Program) else value.program
+        yield from _operations(program.trace.jaxpr, program.data[: program.trace.num_consts])
+        yield program.output, data_in_order_of_use(program) if program is value else []
     elif isinstance(value, Partition):
         yield [value.join()]
     elif isinstance(value, Opaque):
@@ -179,15 +188,19 @@ def _is_library(module: types.ModuleType | None) -> bool:
 def data_in_order_of_use(program: Program) -> list[Any]:
     """A program's arrays, whose order as its inputs may differ between processes."""
     jaxpr = program.trace.jaxpr
-    data = dict(zip([*jaxpr.constvars, *jaxpr.invars[1:]], program.data, strict=True))
+    data = dict(zip(jaxpr.invars[1:], program.data, strict=True))
     uses = [*(it for equation in jaxpr.eqns for it in equation.invars), *jaxpr.outvars]
     return [data.pop(it) for it in uses if not isinstance(it, core.Literal) and it in data]
 
 
-def _operations(jaxpr: Any, is_outermost: bool = False) -> Iterator[Any]:
-    """Printing would leave out constants, and put in names and addresses."""
+def _operations(jaxpr: Any, closure: list[Any] | None = None) -> Iterator[Any]:
+    """Printing would leave out constants, and put in names and addresses.
+
+    ``closure`` holds the constants of a program's own jaxpr, which has them as inputs.
+    """
+    is_outermost = closure is not None
     if isinstance(jaxpr, core.ClosedJaxpr):
-        yield list(jaxpr.consts)
+        yield closure if is_outermost else list(jaxpr.consts)
         jaxpr = jaxpr.jaxpr
     numbers: dict[Any, int] = {}
 

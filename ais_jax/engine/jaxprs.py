@@ -1,32 +1,41 @@
 """Questions about a traced function."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 from ais_jax._opaque import Opaque
-from ais_jax.kernels.operations import bodies_on_cpu
+from ais_jax._pytree import is_traced
+from ais_jax.kernels.operations import bodies_on_cpu, variables
 
 _LAPACK = frozenset(
     {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd"}
     | {"hessenberg", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
 )
+# Custom derivatives are compared up to a Hessian.
+_ORDERS = 2
+# JAX traces a jitted function once, so the rules inside it need tracing only once too.
+_BODIES: WeakKeyDictionary[Any, dict[int, Hashable]] = WeakKeyDictionary()
 
 
 class Trace:
-    """A jaxpr that equals any other with the same operations."""
+    """A jaxpr that equals any other with the same operations.
 
-    def __init__(self, jaxpr: Any, function: Callable[..., Any]) -> None:
-        self.jaxpr = jaxpr
-        # Custom derivatives are not in the jaxpr, but they belong to the function's code
-        # and to the numbers that it closes over.
-        cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
-        numbers = tuple(cell for cell in cells if isinstance(cell, float))
-        self._key = getattr(function, "__code__", None), numbers, _fingerprint(jaxpr)
+    Its inputs are the point, what the function closes over, and its arguments. From JAX 0.11 a
+    jaxpr holds the values of its constants, which the caches of compiled code would keep alive.
+    """
+
+    def __init__(self, closed: Any) -> None:
+        jaxpr, self.num_consts = closed.jaxpr, len(closed.consts)
+        inputs = [jaxpr.invars[0], *jaxpr.constvars, *jaxpr.invars[1:]]
+        self.jaxpr = jaxpr.replace(constvars=[], invars=inputs)
+        self._key = _fingerprint(self.jaxpr, _ORDERS)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -36,7 +45,7 @@ class Trace:
         return isinstance(other, Trace) and self._key == other._key
 
 
-def _fingerprint(jaxpr: Any) -> Hashable:
+def _fingerprint(jaxpr: Any, orders: int) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(variable: Any) -> Hashable:
@@ -45,28 +54,52 @@ def _fingerprint(jaxpr: Any) -> Hashable:
         return variable.aval, numbers.setdefault(variable, len(numbers))
 
     def describe(equation: Any) -> Hashable:
+        parameters = dict(equation.params)
         # A custom derivative that closes over data would go stale, so it is never shared.
-        closes_over_data = bool(equation.params.get("num_consts"))
-        parameters = tuple(
-            (key, _describe_parameter(value, closes_over_data))
-            for key, value in equation.params.items()
-        )
-        variables = tuple(map(name, [*equation.invars, *equation.outvars]))
-        return equation.primitive, variables, parameters
+        if equation.primitive.name == "custom_jvp_call" and not parameters["num_consts"]:
+            parameters["jvp_jaxpr_fun"] = _derivative(jaxpr, equation, orders) if orders else None
+        described = tuple((key, _describe_parameter(it, orders)) for key, it in parameters.items())
+        arrays = tuple(map(name, [*equation.invars, *equation.outvars]))
+        return equation.primitive, arrays, described
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def _describe_parameter(value: Any, closes_over_data: bool) -> Hashable:
+def _derivative(jaxpr: Any, equation: Any, orders: int) -> Hashable:
+    """The operations of a custom rule, which is no part of a jaxpr until it is differentiated."""
+    inputs = variables(equation.invars)
+    alone = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
+    floats = [k for k, it in enumerate(inputs) if jnp.issubdtype(it.aval.dtype, jnp.inexact)]
+
+    def push_forward(values: list[Any]) -> Any:
+        def evaluate(*varied: Any) -> Any:
+            given = dict(enumerate(values)) | dict(zip(floats, varied, strict=True))
+            return jax.core.eval_jaxpr(alone, [], *given.values())
+
+        varied = [values[k] for k in floats]
+        return jax.jvp(evaluate, varied, varied)
+
+    try:
+        closed = jax.make_jaxpr(push_forward)([it.aval for it in inputs])
+    except Exception as error:
+        # A rule that raises gives no gradient to go stale, unless it is told of zero tangents.
+        return object() if equation.params["symbolic_zeros"] else type(error)
+    if is_traced(closed.consts):
+        return object()
+    return _fingerprint(closed.jaxpr, orders - 1), Opaque([np.asarray(it) for it in closed.consts])
+
+
+def _describe_parameter(value: Any, orders: int) -> Hashable:
     if isinstance(value, core.ClosedJaxpr):
-        return _fingerprint(value.jaxpr), Opaque(list(value.consts))
+        known = _BODIES.setdefault(value, {})
+        if orders not in known:
+            known[orders] = _fingerprint(value.jaxpr, orders)
+        return known[orders], Opaque(list(value.consts))
     if isinstance(value, core.Jaxpr):
-        return _fingerprint(value)
+        return _fingerprint(value, orders)
     if isinstance(value, tuple | list):
-        return tuple(_describe_parameter(item, closes_over_data) for item in value)
-    if type(value).__name__ == "WrappedFun" and not closes_over_data:
-        return None
+        return tuple(_describe_parameter(item, orders) for item in value)
     try:
         hash(value)
     except TypeError:
@@ -80,6 +113,16 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in bodies_on_cpu(equation):
             yield from _equations(inner)
+
+
+def constants(closed: Any) -> list[np.ndarray]:
+    """The numbers that are known while tracing, at any depth."""
+    found = list(closed.consts)
+    for equation in _equations(closed.jaxpr):
+        found += [it.val for it in equation.invars if isinstance(it, core.Literal)]
+        found += [it for body in equation.params.values() for it in getattr(body, "consts", ())]
+    numbers = (it for it in found if jnp.issubdtype(jnp.result_type(it), jnp.number))
+    return [np.asarray(it) for it in numbers if not is_traced(it)]
 
 
 @functools.lru_cache(maxsize=16)
@@ -111,15 +154,19 @@ def factorises_batches(jaxpr: Any) -> bool:
     )
 
 
-def refuse_missing_entries(jaxpr: Any, name: str) -> None:
+def refuse_missing_entries(closed: Any, name: str) -> None:
     """JAX reads ``x[5]`` of a shorter vector as its last entry, which would hide a mistake."""
-    constants = {}
-    for equation in jaxpr.eqns:
+    indices = {}
+    values = dict(zip(map(id, closed.jaxpr.constvars), closed.consts, strict=True))
+    for equation in closed.jaxpr.eqns:
         inputs = equation.invars
         # A constant index reaches the slice through the selection that wraps negative ones.
         if equation.primitive.name == "select_n" and isinstance(inputs[1], core.Literal):
-            constants[id(equation.outvars[0])] = inputs[1].val
+            indices[id(equation.outvars[0])] = inputs[1].val
         if equation.primitive.name == "dynamic_slice" and inputs[0].aval.ndim == 1:
-            index, (size,) = constants.get(id(inputs[1]), 0), inputs[0].aval.shape
+            index, (size,) = indices.get(id(inputs[1]), 0), inputs[0].aval.shape
+            # Where constants are folded, it comes with the wrapping done.
+            if not is_traced(wrapped := values.get(id(inputs[1]))) and wrapped is not None:
+                index = int(wrapped) - size * (int(wrapped) < 0)
             if not -size <= index < size:
                 raise IndexError(f"{name} reads entry {index} of {size}, which is out of bounds.")

@@ -11,19 +11,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from ais_jax import _data
+from ais_jax._data import as_data as as_data
 from ais_jax._layout import Layout
-from ais_jax._pytree import Partition, Pytree, is_traced, static
+from ais_jax._pytree import Partition, Pytree, static
 from ais_jax.engine import jaxprs
-
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 class Program(Pytree):
@@ -42,43 +36,39 @@ class Program(Pytree):
         self, function: Callable[..., Any], args: Any, layout: Layout, dtype: Any, name: str
     ) -> None:
         point = jax.ShapeDtypeStruct((layout.size,), dtype)
-        has_integers = any(isinstance(leaf, int) for leaf in jax.tree.leaves(args))
-        # A Python integer is traced if it can be. It may also be a size, a switch or an exponent.
-        if has_integers:
-            with contextlib.suppress(TypeError, IndexError, ValueError, OverflowError):
-                self._record(function, as_data(args, integers=True), layout, point, name)
-                if not jaxprs.multiplies_integers(self.trace.jaxpr):
-                    return
-        try:
-            self._record(function, as_data(args, integers=False), layout, point, name)
-        except _UNTRACEABLE as error:
-            raise TypeError(
-                f"JAX cannot trace {name}: it uses NumPy, SciPy, math or a Python `if` on the "
-                f"point. Write it with jax.numpy, or wrap it as ais_jax.BlackBox({name})."
-            ) from error
 
-    def _record(
-        self, function: Callable[..., Any], args: Partition, layout: Layout, point: Any, name: str
-    ) -> None:
-        def flat(vector: Array, args: Partition) -> Array:
-            value = function(layout.unflatten(vector), *args.join())
-            if type(value) in (list, tuple) and value and all(map(jnp.isscalar, value)):
-                value = jnp.stack(value)
-            leaves = jax.tree.leaves(value)
-            if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
-                raise TypeError(f"{name} must return real numbers; got {value!r}.")
-            self.output = Layout.of(value)
-            return self.output.flatten(value)
+        def trace(function: Callable[..., Any], data: Partition) -> tuple[Any, Partition]:
+            def flat(vector: Array, data: Partition) -> Array:
+                value = function(layout.unflatten(vector), *data.join())
+                if type(value) in (list, tuple) and value and all(map(jnp.isscalar, value)):
+                    value = jnp.stack(value)
+                leaves = jax.tree.leaves(value)
+                if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
+                    raise TypeError(f"{name} must return real numbers; got {value!r}.")
+                self.output = Layout.of(value)
+                return self.output.flatten(value)
 
-        closed = jax.make_jaxpr(flat)(point, args)
-        jaxprs.refuse_missing_entries(closed.jaxpr, name)
-        self.trace = jaxprs.Trace(closed.jaxpr, function)
-        self.data = [*map(_on_device, closed.consts), *jax.tree.leaves(args)]
+            return jax.make_jaxpr(flat)(point, data), data
+
+        def with_integers(function: Callable[..., Any], data: Partition) -> tuple[Any, Partition]:
+            """A Python integer is traced if it can be. It may be a size, a switch or a power."""
+            if any(isinstance(leaf, int) for leaf in data.others.content):
+                with contextlib.suppress(Exception):
+                    closed, more = trace(function, as_data(data.join(), integers=True))
+                    if not jaxprs.multiplies_integers(closed.jaxpr):
+                        return closed, more
+            return trace(function, data)
+
+        with _data.full_precision():
+            closed, data = _data.trace_with_data(with_integers, function, args, name)
+            self.trace = jaxprs.Trace(closed)
+        jaxprs.refuse_missing_entries(closed, name)
+        reader = function, _data.widened(args)
+        _data.refuse_changed_numbers(reader, lambda: jaxprs.constants(closed), name)
+        self.data = [*map(_data.on_device, closed.consts), *jax.tree.leaves(data)]
 
     def __call__(self, point: Array) -> Array:
-        num_consts = len(self.trace.jaxpr.constvars)
-        consts, arrays = self.data[:num_consts], self.data[num_consts:]
-        value: Array = jax.core.eval_jaxpr(self.trace.jaxpr, consts, point, *arrays)[0]
+        value: Array = jax.core.eval_jaxpr(self.trace.jaxpr, [], point, *self.data)[0]
         return value
 
     def at_columns(self, points: Array) -> Array:
@@ -87,27 +77,3 @@ class Program(Pytree):
 
 
 at_columns = jax.jit(Program.at_columns)
-
-
-def as_data(args: Any, *, integers: bool) -> Partition:
-    """Make the numbers in ``args`` strongly typed arrays, so that new values never recompile."""
-    numbers = (float, np.number, np.bool_) + ((int,) if integers else ())
-
-    def convert(leaf: Any) -> Any:
-        is_weak = isinstance(leaf, Array) and getattr(leaf, "weak_type", False)
-        if is_weak and is_traced(leaf):
-            return jax.lax.convert_element_type(leaf, leaf.dtype)
-        is_numeric = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
-        if is_weak or is_numeric or isinstance(leaf, numbers):
-            return _on_device(np.array(leaf))
-        return leaf
-
-    return Partition(jax.tree.map(convert, args))
-
-
-def _on_device(array: Any) -> Any:
-    """Copy once, rather than at every step, and in the precision that is now enabled."""
-    if isinstance(array, Array):
-        return array
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array))

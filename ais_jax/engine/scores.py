@@ -11,7 +11,6 @@ from jax import Array, lax
 from ais_jax._layout import Layout
 from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.faults import STANDS_FOR_ZERO
-from ais_jax.engine.jaxprs import Trace
 from ais_jax.engine.method import Method
 from ais_jax.engine.program import Program, at_columns
 from ais_jax.engine.target import (
@@ -44,8 +43,6 @@ def trace_with_score(target: Target, method: Method) -> tuple[Programs, Layout |
             return integrand(x, *args), score(x, *args[:count])
 
         joint = Program(both, target.args, layout, dtype, "integrand")
-        # Custom derivatives are told apart by the function's code, which the wrapper would hide.
-        joint = joint.replace(trace=Trace(joint.trace.jaxpr, integrand))
     return programs.replace(integrand=joint), programs.output
 
 

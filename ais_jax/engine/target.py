@@ -67,11 +67,11 @@ def args_for(f: Callable[..., Any], args: tuple[Any, ...], name: str) -> tuple[A
     # The options of a function such as jnp.sum are not meant for data.
     if is_library(getattr(inner, "__module__", None) or type(inner).__module__):
         return ()
-    # A lambda's defaults are the usual way to bind the variable of a loop.
-    if further and getattr(inner, "__name__", "") != "<lambda>":
+    if further:
         raise TypeError(
             f"{name} has a default for {further[0].name!r}, so it is unclear whether it wants "
-            "args. Remove the default to get them, or make the parameter keyword-only."
+            "args. Remove the default to get them, or make the parameter keyword-only, as in "
+            f"`lambda x, *, {further[0].name}=...`."
         )
     return args if any(p.kind is p.VAR_POSITIONAL for p in parameters) else ()
 

@@ -6,21 +6,30 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._data import all_fit, as_data, readings, widened
 from ais_jax._inputs import as_key, as_reals
 from ais_jax._pytree import Partition, is_traced
-from ais_jax.engine.program import as_data
 from ais_jax.interop.extras import import_optional
 from ais_jax.solvers.posteriors.posterior import Posterior
 from ais_jax.solvers.posteriors.sampling import sample
 
 # Calls one of NumPyro's ``function(model, args, kwargs, ...)`` with the model and its data.
 _Caller = Callable[..., Any]
+
+
+class _Site(NamedTuple):
+    """The shapes of a latent site: in its support, unconstrained, and of its independent parts."""
+
+    value: Any
+    free: Any
+    batch: Any
 
 
 def sample_numpyro(
@@ -68,17 +77,29 @@ def sample_numpyro(
             stacklevel=2,
         )
 
+    missing = _missing(functools.partial(call, util.constrain_fn, data), sites, observed)
+
+    def filled(free: dict[str, Array]) -> dict[str, Array]:
+        return free | {
+            name: jnp.zeros(sites[name].free.shape, free[name].dtype).at[places].set(free[name])
+            for name, places in missing.items()
+        }
+
+    def packed(free: dict[str, Any]) -> dict[str, Any]:
+        return free | {name: free[name][places] for name, places in missing.items()}
+
     def log_density(free: dict[str, Array], data: Partition) -> Any:
-        return -call(util.potential_energy, data, free)
+        return -call(util.potential_energy, data, filled(free))
 
     def constrain(free: dict[str, Array], data: Partition) -> Any:
-        return call(util.constrain_fn, data, free, return_deterministic=True)
+        values = call(util.constrain_fn, data, filled(free), return_deterministic=True)
+        return {name: value for name, value in values.items() if name not in missing}
 
-    init = {name: np.zeros(free.shape) for name, (_, free) in sites.items()}
+    init = packed({name: np.zeros(site.free.shape) for name, site in sites.items()})
     if isinstance(starts, Mapping) or not all(isinstance(start, Mapping) for start in starts):
         raise TypeError("starts must be a list of dicts, each with a value for every latent site.")
     unconstrain = functools.partial(call, util.unconstrain_fn, data)
-    others = [_unconstrained(start, sites, unconstrain) for start in starts]
+    others = [packed(_unconstrained(start, sites, unconstrain)) for start in starts]
     posterior = sample(
         key,
         log_density,
@@ -129,16 +150,25 @@ def _has_nan(data: Any) -> bool:
 
 def _bind(model: Callable[..., Any], given: Any) -> tuple[_Caller, Partition, Any]:
     """Trace as much of the data as the model allows, so that new values compile nothing."""
+    *earlier, last = readings(given, "The data of model")
+    for reading in earlier:
+        with contextlib.suppress(Exception):
+            return _bind_reading(model, reading)
+    return _bind_reading(model, last)
+
+
+def _bind_reading(model: Callable[..., Any], given: Any) -> tuple[_Caller, Partition, Any]:
+    constants = widened(given)
 
     def traced(function: Callable[..., Any], data: Partition, *more: Any, **options: Any) -> Any:
         return function(model, *data.join(), *more, **options)
 
     def fixed(function: Callable[..., Any], _: Partition, *more: Any, **options: Any) -> Any:
-        return function(model, *given, *more, **options)
+        return function(model, *constants, *more, **options)
 
     # An integer may be a size, and NumPy may be applied to an array. An error that has another
     # cause comes again from the last attempt.
-    for integers in (True, False):
+    for integers in (True, False) if all_fit(given) else ():
         with contextlib.suppress(Exception):
             data = as_data(given, integers=integers)
             return traced, data, jax.eval_shape(functools.partial(traced, _sites), data)
@@ -146,32 +176,74 @@ def _bind(model: Callable[..., Any], given: Any) -> tuple[_Caller, Partition, An
     return fixed, data, jax.eval_shape(functools.partial(fixed, _sites), data)
 
 
+def _missing(
+    constrain: Callable[..., Any], sites: dict[str, _Site], observed: Any
+) -> dict[str, np.ndarray]:
+    """For each site with an ``obs_mask``, the places in its latent half that have no observation.
+
+    NumPyro gives that half an entry for every point. Those of observed points enter no density, so
+    the posterior is improper along them, and they must not be sampled.
+    """
+    stems = {name: name.removesuffix("_unobserved") for name in sites}
+    stems = {n: stem for n, stem in stems.items() if n != stem and f"{stem}_observed" in observed}
+    if not stems:
+        return {}
+    # A missing point takes the latent value, which here is one that no datum will have.
+    with jax.ensure_compile_time_eval():
+        free = {name: jnp.full(site.free.shape, 1 / np.pi) for name, site in sites.items()}
+        values = constrain(free, return_deterministic=True)
+    missing = {}
+    for name, stem in stems.items():
+        if is_traced(values[stem]):
+            raise ValueError(
+                f"The site {stem!r} of model has an obs_mask, which sets the number of unknowns, "
+                "so the data cannot be traced by jit, vmap or grad."
+            )
+        merged, shape = np.asarray(values[stem]), sites[name].batch.shape
+        is_latent = merged == np.asarray(values[name])
+        is_latent = is_latent.all(axis=tuple(range(len(shape) - sites[name].value.ndim, 0)))
+        # The data may have more axes than the mask.
+        numbers = np.broadcast_to(
+            np.arange(np.prod(shape, dtype=int)).reshape(shape), is_latent.shape
+        )
+        missing[name] = np.isin(np.arange(numbers.max() + 1), numbers[is_latent]).reshape(shape)
+    return missing
+
+
 def _sites(model: Callable[..., Any], args: Any, kwargs: Any) -> tuple[dict[str, Any], ...]:
-    """Each latent site's value, in its support and unconstrained; and the observed names."""
+    """Each latent site's value, in its support and unconstrained; and the observed sites."""
     from numpyro import handlers
     from numpyro.distributions import biject_to
     from numpyro.infer import init_to_feasible
 
     started = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_feasible)
     sites: dict[str, Any] = {}
-    observed: dict[str, None] = {}
+    observed: dict[str, Any] = {}
     for name, site in handlers.trace(started).get_trace(*args, **kwargs).items():
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ValueError(
                 f"The plate {name!r} of model takes a subsample, but importance weights need the "
                 "exact density. Remove its subsample_size."
             )
+        if site["type"] == "param":
+            raise ValueError(
+                f"The site {name!r} of model is a numpyro.param, which would stay at its first "
+                "value. Give it a prior with numpyro.sample, or make it a plain constant."
+            )
         if site["type"] != "sample":
             continue
         if site["is_observed"]:
-            observed[name] = None
+            # Data that a distribution cannot take fail only here.
+            observed[name] = site["fn"].log_prob(site["value"])
             continue
         if site["fn"].support.is_discrete:
             raise ValueError(
                 f"The latent site {name!r} of model is discrete. If it is data, pass it as obs. "
                 "Otherwise sum it out, as numpyro.distributions.MixtureSameFamily does."
             )
-        sites[name] = site["value"], biject_to(site["fn"].support).inv(site["value"])
+        value, support = site["value"], site["fn"].support
+        batch = jnp.zeros(jnp.shape(value)[: jnp.ndim(value) - site["fn"].event_dim])
+        sites[name] = _Site(value, biject_to(support).inv(value), batch)
     return sites, observed
 
 
@@ -179,7 +251,7 @@ def _unconstrained(
     start: Mapping[str, Any], sites: dict[str, Any], unconstrain: Callable[[Any], Any]
 ) -> dict[str, Array]:
     values = {}
-    for name, (like, _) in sites.items():
+    for name, (like, *_) in sites.items():
         if name not in start or np.shape(start[name]) != like.shape:
             raise ValueError(f"Each of starts needs a value of shape {like.shape} for {name!r}.")
         values[name] = as_reals(start[name], "starts")

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from ais_jax._data import trace_with_data
 from ais_jax._inputs import as_args, as_finite, as_function
 from ais_jax._pytree import Partition, is_traced, select
 from ais_jax.kernels.linalg import matmul
@@ -53,7 +54,7 @@ def laplace(
     init = jnp.atleast_1d(as_finite(init, "init"))
     if init.ndim != 1 or init.size == 0:
         raise ValueError(f"init must be a vector; got shape {init.shape}.")
-    point, cov, passed = _fit(Partition((log_density, as_args(args))), init)
+    point, cov, passed = _fit(problem_of(log_density, args, init), init)
     if is_traced(passed):
         point, cov = (jnp.where(passed.all(), value, jnp.nan) for value in (point, cov))
     elif not np.all(np.asarray(passed)):
@@ -62,12 +63,22 @@ def laplace(
     return Gaussian(point, cov) if df is None else StudentT(point, cov, df)
 
 
+def problem_of(log_density: Callable[..., Any], args: Any, point: Array) -> Partition:
+    """The function and its data, in a form that can be traced at such a point."""
+
+    def trace(function: Callable[..., Any], data: Partition) -> Partition:
+        jax.eval_shape(lambda x, data: function(x, *data.join()), point, data)
+        return Partition((function, data))
+
+    return trace_with_data(trace, log_density, as_args(args), "log_density")
+
+
 def energy_of(problem: Partition) -> Callable[[Array], Array]:
     """``−log_density`` at one point, from the function and its ``args``. NaN counts as +∞."""
-    log_density, args = problem.join()
+    log_density, data = problem.join()
 
     def energy(x: Array) -> Array:
-        value = jnp.asarray(log_density(x, *args), x.dtype)
+        value = jnp.asarray(log_density(x, *data.join()), x.dtype)
         if value.size != 1:
             raise ValueError(
                 f"log_density must return one number; got shape {value.shape}. Is a sum missing?"

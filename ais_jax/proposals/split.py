@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax._inputs import as_args, as_positive, require
+from ais_jax._inputs import as_positive, require
 from ais_jax._pytree import Partition
 from ais_jax.kernels import linalg
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.coordinatewise import as_vectors
-from ais_jax.proposals.mode import energy_of, laplace
+from ais_jax.proposals.mode import energy_of, laplace, problem_of
 from ais_jax.proposals.noise import Noise
 from ais_jax.proposals.student import StudentT
 
@@ -63,7 +63,7 @@ class SplitT(Proposal):
             raise TypeError("df must be a positive number; got None.")
         student = laplace(log_density, init, df=df, args=args)
         left, right = require(
-            _stretches(Partition((log_density, as_args(args))), student),
+            _stretches(problem_of(log_density, args, student.loc), student),
             lambda x: x < np.inf,
             "log_density is as high at a point near the mode that was found from init, which "
             "makes a stretch infinite. Start nearer to the highest mode",

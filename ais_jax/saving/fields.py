@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ais_jax._layout import Layout
+from ais_jax._layout import LabelledLayout, Layout
 from ais_jax._pytree import Partition
 from ais_jax.engine.plan import Plan
 from ais_jax.engine.schedule import as_schedule
@@ -15,6 +15,7 @@ from ais_jax.estimation.verdict import Finding
 
 # These hold compiled structures or derived tables, so a file has what they are made from.
 _RECIPES: dict[type, tuple[str, ...]] = {
+    LabelledLayout: ("labels",),
     Layout: ("shapes", "tree"),
     Partition: ("tree",),
     Plan: ("buffered", "min_draws", "noise", "num_batches", "pauses", "sizes", "width"),
@@ -42,6 +43,8 @@ def defaults_of(kind: type) -> dict[str, Any]:
 
 def fields_of(value: Any) -> dict[str, Any]:
     """The fields of a ``Pytree``, a named tuple or one of the library's other classes."""
+    if isinstance(value, LabelledLayout):
+        return {"labels": value.labels}
     if isinstance(value, Layout):
         numbered = jax.tree.unflatten(value.structure, range(len(value.shapes)))
         return {"tree": numbered, "shapes": value.shapes}
@@ -58,6 +61,8 @@ def fields_of(value: Any) -> dict[str, Any]:
 def assemble(kind: type, fields: dict[str, Any]) -> Any:
     """The inverse of :func:`fields_of`."""
     fields = defaults_of(kind) | fields
+    if kind is LabelledLayout:
+        return LabelledLayout.of_labels(fields["labels"])
     if kind is Layout:
         layout = Layout(jax.tree.structure(fields["tree"]), fields["shapes"])
         lengths = [length for shape in layout.shapes for length in shape]

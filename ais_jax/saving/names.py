@@ -6,7 +6,7 @@ older descriptions in ``files.load``.
 """
 
 from ais_jax import proposals
-from ais_jax._layout import Layout
+from ais_jax._layout import LabelledLayout, Layout
 from ais_jax._pytree import Partition
 from ais_jax.engine.faults import Faults
 from ais_jax.engine.plan import Plan
@@ -59,6 +59,7 @@ CLASSES: dict[str, type] = {
     "faults": Faults,
     "finding": Finding,
     "integral_stages": IntegralHistory,
+    "labelled_layout": LabelledLayout,
     "layout": Layout,
     "plan": Plan,
     "quantile_table": tabulating.Table,

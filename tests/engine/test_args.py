@@ -30,7 +30,7 @@ def test_a_function_that_asks_for_args_gets_them(f):
 @pytest.mark.parametrize(
     "f",
     [
-        *(lambda x: x, lambda x, *, a=1: x, lambda x, k=1: x, functools.partial(scaled, a=2), max),
+        *(lambda x: x, lambda x, *, a=1: x, functools.partial(scaled, a=2), max),
         *(jnp.sum, functools.partial(jnp.linalg.norm), special.expit, stats.norm.pdf),
     ],
 )
@@ -43,6 +43,13 @@ def test_a_default_is_never_guessed_at():
     target = aj.Target(lambda x, a: -a * x[0] ** 2, args=(5.0,))
     with pytest.raises(TypeError, match="score has a default for 'a'"):
         aj.run(KEY, target, aj.cross_entropy(NORMAL, scaled, 3.0), [100])
+
+
+def test_a_lambda_is_held_to_the_same_rule():
+    target = aj.Target(lambda x, c=0.0: -((x[0] - c) ** 2), args=(2.0,))
+    result = aj.run(KEY, target, aj.Method(NORMAL), [50])
+    with pytest.raises(TypeError, match="f has a default for 'c'"):
+        result.expect(lambda x, c=0.0: x[0] - c)
 
 
 def test_finish_takes_args_and_raises_for_nan():

@@ -153,3 +153,55 @@ def test_a_transformed_posterior_has_its_own_verdict():
     # The prior's concentration goes from 2 to 3, and its constant from 5! to 8! / 2³.
     tighter = result.reweight(lambda x: jnp.log(x["p"]).sum() + np.log(42))
     assert_is_dirichlet(tighter, COUNTS, 3.0)
+
+
+def gauge(y, is_seen=None):
+    mu = numpyro.sample("mu", dist.Normal(0, 2))
+    with numpyro.plate("points", len(y)):
+        numpyro.sample("y", dist.Normal(mu, 1), obs=y, obs_mask=is_seen)
+
+
+def log_evidence_of_gauge(y):
+    return stats.multivariate_normal(cov=np.eye(len(y)) + 4).logpdf(y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_seen", [[True, False, True, True], [True] * 4])
+def test_an_obs_mask_gives_the_evidence_of_the_observed_points(is_seen):
+    y, is_seen = np.array([1.2, -999, 0.0, 1.9]), np.array(is_seen)
+    y[1] = 0.5 if is_seen[1] else y[1]
+    start = {"mu": 1.0, "y_unobserved": np.ones(4)}
+    result = sample_numpyro(KEY, gauge, y, is_seen, starts=[start])
+    assert result.reliable, result.warnings
+    assert_right(result.log_z, log_evidence_of_gauge(y[is_seen]), useful=1e-3)
+    mu = y[is_seen].sum() / (is_seen.sum() + 0.25)
+    assert_right(site(result.mean, "y"), np.where(is_seen, y, mu), useful=1e-2)
+
+
+@pytest.mark.slow
+def test_an_obs_mask_on_a_simplex():
+    """The points that are not sampled must add no Jacobian."""
+
+    def model(shares, is_seen):
+        with numpyro.plate("points", 3):
+            numpyro.sample("p", dist.Dirichlet(np.full(3, 2.0)), obs=shares, obs_mask=is_seen)
+
+    shares = np.array([[0.2, 0.3, 0.5], [0.1, 0.1, 0.8], [0.6, 0.3, 0.1]])
+    result = sample_numpyro(KEY, model, shares, np.array([True, False, True]))
+    assert_right(result.log_z, stats.dirichlet([2] * 3).logpdf(shares[::2].T).sum(), useful=1e-3)
+
+
+@pytest.mark.slow
+def test_a_series_is_data():
+    y = pytest.importorskip("pandas").Series([1.2, 0.5, 0.0, 1.9])
+    assert_right(sample_numpyro(KEY, gauge, y).log_z, log_evidence_of_gauge(y), useful=1e-3)
+
+
+def test_a_param_and_a_masked_array_are_refused():
+    def model():
+        numpyro.sample("x", dist.Normal(numpyro.param("centre", 1.0)))
+
+    with pytest.raises(ValueError, match=r"'centre' .* numpyro.param"):
+        sample_numpyro(KEY, model)
+    with pytest.raises(ValueError, match="masked array"):
+        sample_numpyro(KEY, gauge, np.ma.masked_values([1.0, -999], -999))

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._data import trace_with_data
 from ais_jax._layout import Layout
-from ais_jax._pytree import is_traced
+from ais_jax._pytree import Partition, is_traced
 from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.faults import Faults
@@ -64,7 +65,11 @@ class Integrand:
             if "must return real numbers" not in str(error):
                 raise
             point = layout.unflatten(jnp.zeros(layout.size, dtype))
-            value = jax.eval_shape(lambda x: _as_tree(function(x, *target.args)), point)
+
+            def shape(function: Callable[..., Any], data: Partition) -> Any:
+                return jax.eval_shape(lambda x: _as_tree(function(x, *data.join())), point)
+
+            value = trace_with_data(shape, function, target.args, "integrand")
             if not jax.tree.leaves(value):
                 raise
             parts = Target(integrand=functools.partial(_traced_parts, function), args=target.args)

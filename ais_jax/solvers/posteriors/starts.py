@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from ais_jax._inputs import as_finite, as_reals, float_dtype
-from ais_jax._layout import Layout
+from ais_jax._layout import LabelledLayout, Layout
+from ais_jax._opaque import is_pandas
 from ais_jax._pytree import Pytree, is_traced, static
 from ais_jax.proposals.base import as_proposal, dimension
 from ais_jax.solvers.posteriors.space import Space
@@ -27,15 +28,20 @@ class Starts(Pytree):
     @classmethod
     def of(cls, init: Any, starts: Any) -> Self:
         """Check ``init`` and ``starts``."""
+        labels = _labels(init)
         if starts is None:
             starts = ()
+        if is_pandas(starts) and starts.ndim == 2:
+            starts = [row for _, row in starts.iterrows()]
         if isinstance(starts, dict) or not isinstance(starts, Iterable):
             raise TypeError("starts must be a list of points, each like init.")
-        named = [(f"starts[{k}]", _as_tree(point)) for k, point in enumerate(starts)]
+        named = [
+            (f"starts[{k}]", _as_tree(_in_order(point, labels))) for k, point in enumerate(starts)
+        ]
         if len(named) > _MOST_STARTS:
             raise ValueError(f"starts must hold at most {_MOST_STARTS} points; got {len(named)}.")
         prior = None
-        if hasattr(init, "sample"):
+        if hasattr(init, "sample") and not is_pandas(init):
             prior = as_proposal(init, "init")
             layout, dtype = Layout.vector(dimension(prior)), float_dtype(prior)
         else:
@@ -49,6 +55,8 @@ class Starts(Pytree):
         rows = [_as_vector(point, layout, name, dtype) for name, point in named]
         numpy: Any = jnp if is_traced(rows) else np
         points = numpy.stack(rows, axis=1) if rows else np.zeros((layout.size, 0))
+        if labels:
+            layout = LabelledLayout.of_labels(labels)
         return cls(as_reals(points, "init", dtype), prior, layout)
 
     def check_inside(self, space: Space) -> None:
@@ -64,10 +72,27 @@ class Starts(Pytree):
             )
 
 
+def _labels(point: Any) -> list[Any]:
+    """The index of a Series, unless it only counts."""
+    labels = list(point.index) if is_pandas(point) and point.ndim == 1 else []
+    return [] if labels == list(range(len(labels))) else labels
+
+
+def _in_order(point: Any, labels: list[Any]) -> Any:
+    """A Series goes by its labels, and not by their order."""
+    if not labels or (own := _labels(point)) in ([], labels):
+        return point
+    if set(own) != set(labels):
+        raise ValueError(f"starts must have the labels of init, {labels}; got {own}.")
+    return point.loc[labels]
+
+
 def _as_tree(point: Any) -> Any:
     """A list of numbers is a vector, not a tree of scalars, and so is a bare tuple of them."""
 
     def is_vector(node: Any) -> bool:
+        if is_pandas(node):
+            return True
         is_sequence = isinstance(node, list) or (type(node) is tuple and node is point)
         return is_sequence and bool(node) and all(is_vector(x) or jnp.isscalar(x) for x in node)
 
