@@ -12,7 +12,7 @@ from jax import Array
 # Their globals hold caches, and none of a user's numbers.
 _LIBRARIES = (sys.stdlib_module_names - {"__main__"}) | {
     *("ais_jax", "jax", "jaxlib", "numpy", "scipy", "optax"),
-    *("distrax", "equinox", "flowjax", "numpyro", "paramax"),
+    *("distrax", "equinox", "flowjax", "numpyro", "pandas", "paramax"),
 }
 # How many objects deep attributes are followed.
 _DEPTH = 3
