@@ -183,9 +183,12 @@ def test_a_peak_that_the_method_has_missed_is_reported():
 
 @pytest.mark.slow
 def test_vegas_reports_a_peak_that_it_has_lost():
-    result = run("vegas", second=0.2, width=0.002)
-    is_right = abs(result.estimate.value - 1.2) < 5 * result.estimate.stderr
-    assert is_right or not result.reliable
+    results = [run("vegas", seed, second=0.2, width=0.001) for seed in range(8)]
+    lost = [result for result in results if result.estimate.value < 1.1]
+    assert lost
+    for result in lost:
+        assert not result.reliable
+        warning_about(result, "has missed")
 
 
 @every_method
