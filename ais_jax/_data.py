@@ -103,9 +103,10 @@ def trace_with_data(
         if reading is not args:
             own[0].add_note("A Series or a DataFrame in args is given to it as an array.")
         raise own[0]
+    culprit = "the point, or on args, which are traced here" if is_traced(args) else "the point"
     raise TypeError(
-        f"JAX cannot trace {name}: it uses NumPy, SciPy, math or a Python `if` on the "
-        f"point. Write it with jax.numpy, or wrap it as ais_jax.BlackBox({name})."
+        f"JAX cannot trace {name}: it uses NumPy, SciPy, math or a Python `if` on {culprit}. "
+        f"Write it with jax.numpy, or wrap it as ais_jax.BlackBox({name})."
     ) from faults[-1]
 
 

@@ -155,6 +155,8 @@ def test_constant_data_follow_their_values_and_hide_no_mistake():
             traced(lambda x, y, index=index: x[index] * y[y > 0], Y)
     with pytest.raises(TypeError, match="on the point"):
         traced(lambda x, sigma: np.log(sigma * x), 2.0)
+    with pytest.raises(TypeError, match="args, which are traced here"):
+        jax.jit(lambda sigma: traced(lambda x, sigma: x * np.log(sigma), sigma))(2.0)
     with pytest.raises(TypeError, match="broadcast"):
         traced(lambda x, y: y[y > 0] * jnp.ones(3), Y)
 
