@@ -17,6 +17,7 @@ from ais_jax.engine.checkpoint import Boxed, Checkpoint, Functions, in_use
 from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.devices import SharedPrograms, at_home, on_every_device
 from ais_jax.engine.extending import extend, legs, notes_on
+from ais_jax.engine.journal import draws_by_batch
 from ais_jax.engine.method import Method
 from ais_jax.engine.processes import (
     DIFFERENT_CHECKPOINTS,
@@ -29,7 +30,7 @@ from ais_jax.engine.progress import is_watched, progress_bar
 from ais_jax.engine.result import Result, finish
 from ais_jax.engine.scores import ScoredHostTarget, args_of_score
 from ais_jax.engine.setup import Setup
-from ais_jax.engine.steps import State, ask, cut_short, record, start
+from ais_jax.engine.steps import State, cut_short, draw_batch, record, start
 from ais_jax.engine.storage import Columns
 from ais_jax.engine.target import HostTarget, Programs, Target
 from ais_jax.proposals.base import dimension, draw_dtype
@@ -39,7 +40,7 @@ Advance = Callable[[State, int], tuple[State, int]]
 
 _CHUNK_SECONDS = 0.2
 
-_ask, _finish = quick_jit()(ask), quick_jit()(finish)
+_ask, _finish = quick_jit(static_argnums=1)(draw_batch), quick_jit()(finish)
 
 
 def run_in_chunks(
@@ -141,7 +142,7 @@ def black_box_state(
     setups = legs(setup, checkpoint)
 
     def advance(state: State, done: int) -> tuple[State, int]:
-        question = _ask(state)
+        question = _ask(state, draws_by_batch())
         try:
             values = evaluate(question.points, int(state.setup.plan.live[done])) if done else first
         except BlackBoxError as error:
@@ -153,7 +154,8 @@ def black_box_state(
         return state, done + 1
 
     with in_use(checkpoint):
-        first = evaluate(_ask(_start(key, method, setups[0])).points, int(setups[0].plan.live[0]))
+        opening = _ask(_start(key, method, setups[0]), draws_by_batch())
+        first = evaluate(opening.points, int(setups[0].plan.live[0]))
         if evaluate.output not in (None, setup.output):
             # This repeats the check of memory.
             Setup.of(method, schedule, evaluate.output, has_density=has_density, **options)

@@ -26,6 +26,11 @@ def using(journal: "Journal | None") -> Iterator["Journal | None"]:
         _ACTIVE.reset(token)
 
 
+def draws_by_batch() -> bool:
+    """That attribute of the journal in use."""
+    return (journal := _ACTIVE.get()) is not None and journal.draws_by_batch
+
+
 @dataclasses.dataclass
 class Journal:
     """The values that no saved state holds yet: those of a step under way, or of no step at all.
@@ -35,6 +40,8 @@ class Journal:
         scope: Goes before the name of each function, where several have the same role.
         batches: For each batch, the outputs so far by row.
         witnesses: For each function a few points and their values, by which to recognise it.
+        draws_by_batch: Whether the file began when the engine's noise went by the number of the
+            batch. The run must draw the same points again to find their values here.
     """
 
     on_work: Callable[[], None]
@@ -42,6 +49,7 @@ class Journal:
     batches: dict[str, Outputs] = dataclasses.field(default_factory=dict)
     witnesses: dict[str, tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=dict)
     recent: dict[str, tuple[str, np.ndarray]] = dataclasses.field(default_factory=dict)
+    draws_by_batch: bool = False
 
     def outputs(self, name: str, rows: np.ndarray) -> Outputs:
         """What is known of a function at these rows, for the caller to add to."""
@@ -76,13 +84,14 @@ class Journal:
         """The JSON for a checkpoint, whose arrays are added to ``arrays``."""
         self._choose_witnesses()
         batches = {key: _as_arrays(outputs) for key, outputs in self.batches.items()}
-        return {
+        return {"draws": "by batch" if self.draws_by_batch else "by index"} | {
             part: {k: [pack(x, arrays)["array"] for x in pair] for k, pair in pairs.items() if pair}
             for part, pairs in (("batches", batches), ("witnesses", self.witnesses))
         }
 
     def restore(self, description: dict[str, Any], arrays: Arrays) -> None:
         """The inverse of :meth:`describe`."""
+        self.draws_by_batch = description.get("draws", "by batch") == "by batch"
         for key, (rows, values) in description["batches"].items():
             self.batches[key] = dict(zip(arrays[rows].tolist(), arrays[values], strict=True))
         for name, (points, values) in description["witnesses"].items():

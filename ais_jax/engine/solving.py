@@ -59,7 +59,7 @@ def _trace(run: Callable[..., Any], runs: Runs) -> tuple["_Traced", list[Any]]:
         return run(one.keys, *one.data)
 
     closed, output = jax.make_jaxpr(flat, return_shape=True)(take(runs, 0))
-    return _Traced(Trace(closed.jaxpr, run), jax.tree.structure(output)), list(closed.consts)
+    return _Traced(Trace(closed), jax.tree.structure(output)), list(closed.consts)
 
 
 def _is_same(first: Any, second: Any) -> bool:
@@ -74,5 +74,5 @@ class _Traced:
     output: Any
 
     def __call__(self, key: Array, constants: list[Any], *data: Any) -> Any:
-        inputs = jax.random.key_data(key), *jax.tree.leaves(data)
-        return self.output.unflatten(jax.core.eval_jaxpr(self.trace.jaxpr, constants, *inputs))
+        inputs = jax.random.key_data(key), *constants, *jax.tree.leaves(data)
+        return self.output.unflatten(jax.core.eval_jaxpr(self.trace.jaxpr, [], *inputs))

@@ -18,7 +18,7 @@ from ais_jax.engine.coverage import coverage_by, density_of
 from ais_jax.engine.faults import Faults, screen
 from ais_jax.engine.learner import Learner, for_revisits
 from ais_jax.engine.method import Method
-from ais_jax.engine.plan import Plan, look_up
+from ais_jax.engine.plan import look_up
 from ais_jax.engine.scores import split_score
 from ais_jax.engine.setup import Setup, as_method
 from ais_jax.engine.storage import Columns, Table, Tails
@@ -162,23 +162,27 @@ def _safe_point(proposal: Any, key: Array, dtype: Any) -> Array:
 
 def ask(state: State) -> Question:
     """The next batch. A draw depends only on the key, its stage, its index and the proposal."""
+    return draw_batch(state, by_batch=False)
+
+
+def draw_batch(state: State, by_batch: bool) -> Question:
+    """:func:`ask`. With ``by_batch``, as for a Sobol set, the noise goes by the batch's number."""
     plan, dtype = state.setup.plan, state.setup.dtype
 
+    def noise_of(key: Array, batch: Array) -> Noise:
+        if plan.noise == "sobol":
+            return SobolNoise(fold_in(key, batch), plan.width, dtype)
+        stream, first = (batch, None) if by_batch else plan.place_of(batch)
+        kind = AntitheticNoise if plan.noise == "antithetic" else Noise
+        return kind(fold_in(key, stream), plan.width, dtype, first)
+
     def draw(proposal: Any, key: Array, batch: Array) -> tuple[Array, Array]:
-        points, log_proposal = base.draw(proposal, _noise_of(key, plan, batch, dtype))
+        points, log_proposal = base.draw(proposal, noise_of(key, batch))
         # A broken draw is reported by its density, and must not spread NaN through the sums.
         return jnp.where(jnp.isfinite(points), points, 0), log_proposal.astype(dtype)
 
     points, log_proposal = stored(draw, state.batch, state.proposal, state.key, state.batch)
     return Question(points, log_proposal, jnp.asarray(look_up(plan.live, state.batch), jnp.int32))
-
-
-def _noise_of(key: Array, plan: Plan, batch: Array, dtype: Any) -> Noise:
-    if plan.noise == "sobol":
-        return SobolNoise(fold_in(key, batch), plan.width, dtype)
-    stream, first = plan.place_of(batch)
-    kind = AntitheticNoise if plan.noise == "antithetic" else Noise
-    return kind(fold_in(key, stream), plan.width, dtype, first)
 
 
 def tell(
