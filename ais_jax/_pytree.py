@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -12,11 +13,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ais_jax._device import device
 from ais_jax._opaque import Opaque
 
 T = TypeVar("T")
 
 _CACHE = "_cache"
+# On a GPU a reduction is a kernel of its own, and a few terms written out are not.
+_MOST_WRITTEN_OUT = 32
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -207,4 +211,7 @@ def repeat(tree: T, count: int) -> T:
 def all_finite(tree: Any) -> Array:
     """Whether no leaf holds NaN or an infinity."""
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]
+    if not device().is_cpu and sum(map(len, leaves)) <= _MOST_WRITTEN_OUT:
+        flags = (flag for leaf in leaves for flag in jnp.unstack(jnp.isfinite(leaf)))
+        return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
     return jnp.isfinite(jnp.concatenate(leaves)).all() if leaves else jnp.asarray(True)

@@ -24,7 +24,12 @@ _LIGHT: dict[str, Any] = {
 }
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 # The same key gives the same bits only if no sum is atomic, and no kernel is chosen by its timing.
-GPU_OPTIONS = {"xla_gpu_deterministic_ops": True, "xla_gpu_autotune_level": 0}
+# Triton's products need that timing, and cuBLAS's do not.
+GPU_OPTIONS = {
+    "xla_gpu_deterministic_ops": True,
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_enable_triton_gemm": False,
+}
 
 _SECONDS_BETWEEN_LOOKS = 2.0
 _last_look = time.monotonic()

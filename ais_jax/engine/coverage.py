@@ -77,12 +77,16 @@ def density_ratio(density: Any, columns: Columns) -> Array:
 
 def coverage_by(proposals: Any, plan: Plan, last_round: Any, columns: Columns) -> Array:
     """The coverage of one batch by the stacked proposals of the rounds up to ``last_round``."""
-    dtype, count = columns.log_proposal.dtype, len(plan.round_sizes)
+    dtype, count = columns.log_proposal.dtype, plan.horizon
     columns = with_reach(proposals, columns)
     # Small batches meet several proposals at a time, and on a GPU all batches are small.
     step = min(max((plan.page if device().is_cpu else device().block) // plan.width, 1), count)
     rounds = np.arange(-(-count // step) * step, dtype=np.int32).reshape(-1, step)
-    sizes = np.pad(plan.round_sizes, (0, rounds.size - count)).reshape(rounds.shape).astype(dtype)
+    sizes = (
+        np.pad(plan.round_sizes[:count], (0, rounds.size - count))
+        .reshape(rounds.shape)
+        .astype(dtype)
+    )
 
     def visit(total: Array, block: tuple[Any, Any]) -> tuple[Array, None]:
         rounds, sizes = map(jnp.asarray, block)

@@ -20,6 +20,7 @@ from ais_jax.engine.gradients import evaluate_twice
 from ais_jax.engine.host_loop import run_black_box, run_in_chunks
 from ais_jax.engine.jaxprs import factorises_batches
 from ais_jax.engine.method import Method
+from ais_jax.engine.plan import Plan
 from ais_jax.engine.program import as_data
 from ais_jax.engine.record import Record
 from ais_jax.engine.result import Result
@@ -28,6 +29,8 @@ from ais_jax.engine.scores import trace_with_score
 from ais_jax.engine.setup import Setup, as_method
 from ais_jax.engine.steps import State, ask, record, start
 from ais_jax.engine.target import Programs, Target, as_target, has_black_box
+
+_FEWEST_ROUNDS_TO_CUT = 16
 
 
 def run(
@@ -153,16 +156,27 @@ class Run:
 
     def last_state(self, key: Array, programs: Programs, method: Method) -> State:
         """The state after every batch."""
-        return lax.scan(
-            lambda state, _: (_advance(state, programs, self.gradient), None),
-            start(key, method, self.setup),
-            length=self.setup.plan.num_batches,
-        )[0]
+        state, done = start(key, method, self.setup), 0
+        for plan in _parts(self.setup.plan, method):
+            state = lax.scan(
+                lambda state, _: (_advance(state, programs, self.gradient), None),
+                state.replace(setup=dataclasses.replace(self.setup, plan=plan)),
+                length=plan.batches_in_horizon - done,
+            )[0]
+            done = plan.batches_in_horizon
+        return state
 
     def __call__(
         self, key: Array, programs: Programs, args: Partition | None, method: Method
     ) -> Result:
         return result_of(self.last_state(key, programs, method), args)
+
+
+def _parts(plan: Plan, method: Method) -> list[Plan]:
+    """A GPU masks the draws to come where a CPU skips them, so it revisits a third at first."""
+    if device().is_cpu or not method.reweights_to_adapt or plan.horizon < _FEWEST_ROUNDS_TO_CUT:
+        return [plan]
+    return [plan.until(plan.horizon // 3), plan.until(2 * plan.horizon // 3), plan]
 
 
 def checked(result: Result) -> Result:

@@ -96,7 +96,7 @@ class Learner(Pytree):
         """Add the current proposal to the coverage of earlier rounds, and observe all the draws.
 
         Returns the new coverage too. One pass does both. A CPU takes a page at a time, while it is
-        in cache, and a GPU takes every column at once.
+        in cache, and a GPU takes every column within the plan's horizon at once.
         """
         first_new = (batch - look_up(plan.place_in_round, batch)) * plan.width
         size = look_up(plan.round_sizes, look_up(plan.round, batch))
@@ -104,7 +104,7 @@ class Learner(Pytree):
         density = density_of(self.proposal)
         needed = past.replace(log_weights=None, values=None, coverage=None)
 
-        page = plan.page if device().is_cpu else plan.capacity
+        page = plan.page if device().is_cpu else plan.batches_in_horizon * plan.width
 
         def reweigh(pool: Pool | None, start: Any, coverage: Array) -> tuple[Pool | None, Array]:
             columns = needed.read(start, page)
@@ -127,11 +127,11 @@ class Learner(Pytree):
             return when(is_drawn, lambda it: reweigh(it[0], start, it[1]), (pool, coverage))
 
         empty = None if self.pool is None else self.pool.emptied()
-        if page == plan.capacity:
-            pool, coverage = reweigh(empty, 0, past.coverage)
-        else:
-            starts = jnp.arange(0, plan.capacity, page, dtype=jnp.int32)
-            pool, coverage = lax.scan(visit, empty, (starts, past.coverage.reshape(-1, page)))
+        if not device().is_cpu:
+            pool, coverage = reweigh(empty, 0, past.coverage[:page])
+            return self.replace(pool=pool), past.coverage.at[:page].set(coverage)
+        starts = jnp.arange(0, plan.capacity, page, dtype=jnp.int32)
+        pool, coverage = lax.scan(visit, empty, (starts, past.coverage.reshape(-1, page)))
         return self.replace(pool=pool), coverage.ravel()
 
     def update(self, rule: Adaptation, lesson: Lesson) -> Self:

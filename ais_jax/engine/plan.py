@@ -40,7 +40,7 @@ class Plan:
 
     They are at most int32, so that one plan serves with and without ``jax_enable_x64``.
     ``pauses`` are the numbers of stages after which the run had finished and was extended. No
-    round spans one.
+    round spans one. ``horizon`` is the number of rounds that a step must allow for.
     """
 
     def __init__(
@@ -75,6 +75,7 @@ class Plan:
         self.round_of_stage = np.cumsum(np.concatenate(starts), dtype=np.int32) - 1
         self.round = self.round_of_stage[self.stage]
         self.round_sizes = np.bincount(self.round_of_stage, sizes).astype(np.int64)
+        self.horizon = len(self.round_sizes)
         self.ends_round = _ends(self.round)
         self.place_in_round = _places(self.round)
 
@@ -103,10 +104,22 @@ class Plan:
         )
         plan.sizes = np.bincount(plan.stage, plan.live).astype(np.int64)
         plan.round_sizes = np.bincount(plan.round, plan.live).astype(np.int64)
+        plan.horizon = len(plan.round_sizes)
         plan.round_of_stage = self.round_of_stage[: len(plan.sizes)]
         plan.groups = None if self.groups is None else self.groups[: len(plan.sizes)]
         plan.capacity = num_batches * self.width
         return plan
+
+    def until(self, horizon: int) -> Self:
+        """The same plan, for steps that are known to fall within this many rounds."""
+        plan = copy.copy(self)
+        plan._key, plan.horizon = (*self._key, "until", horizon), horizon
+        return plan
+
+    @property
+    def batches_in_horizon(self) -> int:
+        """The number of batches in those rounds."""
+        return int(self.round.searchsorted(self.horizon))
 
     def is_live(self, batches: Any) -> Any:
         """Which columns of a batch, or of several side by side, are not padding."""

@@ -17,7 +17,7 @@ from jax.scipy.linalg import solve_triangular
 
 from ais_jax._device import device
 from ais_jax.kernels.fusion import stored
-from ais_jax.kernels.reductions import sums_in_sequence
+from ais_jax.kernels.reductions import short_sum, sums_in_sequence
 
 # Up to this size, a sum that is written out fuses with its neighbours and vectorises over draws.
 _MOST_UNROLLED = 16
@@ -119,7 +119,11 @@ def squared_distances(inverse_root: Array, loc: Array, points: Array) -> Array:
     """The squared Mahalanobis distance of each column from ``loc``."""
     if inverse_root.ndim < 2 or len(loc) > _MOST_UNROLLED:
         return squared_norms(apply_root(inverse_root, points - loc[:, None]))
-    return stored(_written_out, loc[0].astype(jnp.int32), inverse_root, loc, points)
+    if device().is_cpu or _is_fused(len(loc)):
+        return stored(_written_out, loc[0].astype(jnp.int32), inverse_root, loc, points)
+    # A GPU's compiler would cut so long a formula into many kernels, but not a loop over its rows.
+    whitened = _add(inverse_root[:, j, None] * (points[j] - loc[j]) for j in range(len(loc)))
+    return jnp.sum(whitened * whitened, axis=0)
 
 
 def _written_out(inverse_root: Array, loc: Array, points: Array) -> Array:
@@ -128,8 +132,8 @@ def _written_out(inverse_root: Array, loc: Array, points: Array) -> Array:
     offsets = [
         row - centre for row, centre in zip(jnp.unstack(points), jnp.unstack(loc), strict=True)
     ]
-    entries = jnp.unstack(inverse_root.ravel())
-    whitened = (_add(entries[i * dim + j] * offsets[j] for j in range(i + 1)) for i in range(dim))
+    entries = _entries(inverse_root)
+    whitened = (_add(entries[i, j] * offsets[j] for j in range(i + 1)) for i in range(dim))
     return _add(row * row for row in whitened)
 
 
@@ -140,6 +144,8 @@ def invert_root(root: Array) -> Array:
     dim = len(root)
     if dim > 2 * _MOST_UNROLLED:
         return solve_triangular(root, jnp.eye(dim, dtype=root.dtype), lower=True)
+    if _is_fused(dim):
+        return _inverse_by_entries(root)
 
     # LAPACK wakes its threads even for a tiny matrix, and they then spin on the other cores.
     def join_blocks(level: Array, inverse: Array) -> Array:
@@ -160,7 +166,7 @@ def root_diagonal(root: Array, dim: int) -> Array:
 
 def log_det_root(root: Array, dim: int) -> Array:
     """The log of the volume by which the root scales."""
-    return jnp.sum(jnp.log(root_diagonal(root, dim)))
+    return short_sum(jnp.log(root_diagonal(root, dim)))
 
 
 def root_of(square: Array) -> Array:
@@ -169,7 +175,7 @@ def root_of(square: Array) -> Array:
         return jnp.sqrt(square)
     if len(square) > 2 * _MOST_UNROLLED:
         return lax.linalg.cholesky(square)
-    return _small_cholesky(square)
+    return _cholesky_by_entries(square) if _is_fused(len(square)) else _small_cholesky(square)
 
 
 def _small_cholesky(square: Array) -> Array:
@@ -182,3 +188,31 @@ def _small_cholesky(square: Array) -> Array:
 
     root = lax.scan(eliminate, (square + square.T) / 2, places)[1].T
     return jnp.where((jnp.diagonal(root) > 0).all(), root, jnp.nan)
+
+
+def _is_fused(dim: int) -> bool:
+    return dim <= _MOST_FUSED and not device().is_cpu
+
+
+def _entries(matrix: Array) -> dict[tuple[int, ...], Array]:
+    return dict(zip(np.ndindex(matrix.shape), jnp.unstack(matrix.ravel()), strict=True))
+
+
+def _cholesky_by_entries(square: Array) -> Array:
+    dim, given, zero = len(square), _entries(square), jnp.zeros((), square.dtype)
+    root: dict[tuple[int, int], Array] = {}
+    for i, j in zip(*np.tril_indices(dim), strict=True):
+        rest = (given[i, j] + given[j, i]) / 2 - sum(root[i, k] * root[j, k] for k in range(j))
+        root[i, j] = jnp.sqrt(rest) if i == j else rest / root[j, j]
+    # A pivot that is not positive spoils every later one.
+    exists = root[dim - 1, dim - 1] > 0
+    return _matrix(dim, lambda i, j: jnp.where(exists, root.get((i, j), zero), jnp.nan))
+
+
+def _inverse_by_entries(root: Array) -> Array:
+    given, zero = _entries(root), jnp.zeros((), root.dtype)
+    inverse: dict[tuple[int, int], Array] = {}
+    for i, j in zip(*np.tril_indices(len(root)), strict=True):
+        known = sum(given[i, k] * inverse[k, j] for k in range(j, i))
+        inverse[i, j] = (int(i == j) - known) / given[i, i]
+    return _matrix(len(root), lambda i, j: inverse.get((i, j), zero))

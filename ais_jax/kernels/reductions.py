@@ -3,6 +3,7 @@
 XLA's CPU backend splits each sum of more than 32 terms into a tree of two or three
 loops, and compiles every loop apart. A reduction with several operands stays one loop, so these
 cut the time to compile. They add in sequence, which suits a batch but not millions of terms.
+On a GPU they are one kernel, which adds in parallel and never writes the terms to memory.
 """
 
 import functools
@@ -13,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._device import device
+
 _SHORTEST_SPLIT, _LONGEST_IN_SEQUENCE = 33, 4096
 
 
 def sums(*terms: Array, axis: int = -1) -> tuple[Array, ...]:
     """The sum of each array along an axis. The arrays have one shape and dtype."""
-    if not _SHORTEST_SPLIT <= terms[0].shape[axis] <= _LONGEST_IN_SEQUENCE:
+    if device().is_cpu and not _SHORTEST_SPLIT <= terms[0].shape[axis] <= _LONGEST_IN_SEQUENCE:
         return tuple(term.sum(axis) for term in terms)
     totals: tuple[Array, ...] = sums_in_sequence(axis % terms[0].ndim, *terms)
     return totals
@@ -42,6 +45,11 @@ def count_true(mask: Array, dtype: Any) -> Array:
     if isinstance(mask, np.ndarray):
         return jnp.asarray(mask.sum(), dtype)
     return sums(mask.astype(dtype), (~mask).astype(dtype))[0]
+
+
+def short_sum(vector: Array) -> Array:
+    """The sum over a point's coordinates. Written out, it needs no kernel of its own on a GPU."""
+    return vector.sum() if device().is_cpu else fold_rows(jnp.add, vector)
 
 
 def fold_rows(combine: Any, rows: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ais_jax._device import device
+from ais_jax.kernels.reductions import sums
 from ais_jax.kernels.weights import ess, finite_or_zero
 
 # The search covers powers from 2^-100 to 1, and ends within 2% of the answer.
@@ -26,7 +27,8 @@ def temper(log_weights: Array, least_ess: ArrayLike, needed: ArrayLike | None = 
 
     def is_enough(power: Array) -> Array:
         weights = jnp.exp(power * shifted)
-        return weights.sum() ** 2 >= least_ess * jnp.sum(weights * weights)
+        total, squares = sums(weights, weights * weights)
+        return total**2 >= least_ess * squares
 
     low = jnp.where(needed, _LEAST_LOG2_POWER, 0).astype(shifted.dtype)
     return largest_power(is_enough, low, _HALVINGS)

@@ -9,6 +9,7 @@ from jax import Array
 from ais_jax._inputs import as_finite, as_reals, float_dtype, require
 from ais_jax._pytree import is_traced
 from ais_jax.kernels import linalg
+from ais_jax.kernels.reductions import short_sum
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
 
@@ -88,7 +89,7 @@ class Elliptical(Proposal):
     def draw(self, noise: Noise) -> tuple[Array, Array]:
         standard = self.standard(noise)
         # The density comes from the noise, and would not show a broken location by itself.
-        log_prob = self.log_prob_whitened(standard) + 0 * self.loc.sum()
+        log_prob = self.log_prob_whitened(standard) + 0 * short_sum(self.loc)
         return self.place(standard), log_prob
 
     def log_prob_columns(self, points: Array) -> Array:

@@ -72,7 +72,7 @@ def rare_event(method, budget):
 
 
 def replicated(key, **options):
-    return aj.replicate(key, skewed, aj.wais(student()), SCHEDULE, 8, **options)
+    return aj.replicate(key, skewed, aj.amis(student()), [300] * 20, 8, **options)
 
 
 def tuned(key):

@@ -133,7 +133,7 @@ def _principal_axes(cov: Array) -> tuple[Array, Array]:
     uneven = np.sqrt(np.arange(2, len(cov) + 2) / len(cov)).astype(cov.dtype)
     grading = 1 + float(np.finfo(cov.dtype).eps) ** (1 / 3) / 10 * uneven
     variances, vectors = jnp.linalg.eigh(cov * grading * grading[:, None])
-    return variances, jnp.where(matmul(uneven, vectors) < 0, -vectors, vectors)
+    return variances, jnp.where(matmul(jnp.asarray(uneven), vectors) < 0, -vectors, vectors)
 
 
 def _first_across(dim: int) -> float:
