@@ -47,7 +47,7 @@ def weighted_gram(columns: Array, weights: Array) -> Array:
 
 def _gram_in_one_pass(columns: Array, weights: Array) -> Array:
     rows = jnp.unstack(columns)
-    pairs = [(i, j) for i in range(len(rows)) for j in range(i + 1)]
+    pairs = _lower_triangle(len(rows))
     totals = sums_in_sequence(0, *(rows[i] * weights * rows[j] for i, j in pairs))
     lower = dict(zip(pairs, totals, strict=True))
     return _matrix(len(rows), lambda i, j: lower[max(i, j), min(i, j)])
@@ -194,6 +194,10 @@ def _is_fused(dim: int) -> bool:
     return dim <= _MOST_FUSED and not device().is_cpu
 
 
+def _lower_triangle(dim: int) -> list[tuple[int, int]]:
+    return [(i, j) for i in range(dim) for j in range(i + 1)]
+
+
 def _entries(matrix: Array) -> dict[tuple[int, ...], Array]:
     return dict(zip(np.ndindex(matrix.shape), jnp.unstack(matrix.ravel()), strict=True))
 
@@ -201,7 +205,7 @@ def _entries(matrix: Array) -> dict[tuple[int, ...], Array]:
 def _cholesky_by_entries(square: Array) -> Array:
     dim, given, zero = len(square), _entries(square), jnp.zeros((), square.dtype)
     root: dict[tuple[int, int], Array] = {}
-    for i, j in zip(*np.tril_indices(dim), strict=True):
+    for i, j in _lower_triangle(dim):
         rest = (given[i, j] + given[j, i]) / 2 - sum(root[i, k] * root[j, k] for k in range(j))
         root[i, j] = jnp.sqrt(rest) if i == j else rest / root[j, j]
     # A pivot that is not positive spoils every later one.
@@ -212,7 +216,7 @@ def _cholesky_by_entries(square: Array) -> Array:
 def _inverse_by_entries(root: Array) -> Array:
     given, zero = _entries(root), jnp.zeros((), root.dtype)
     inverse: dict[tuple[int, int], Array] = {}
-    for i, j in zip(*np.tril_indices(len(root)), strict=True):
+    for i, j in _lower_triangle(len(root)):
         known = sum(given[i, k] * inverse[k, j] for k in range(j, i))
         inverse[i, j] = (int(i == j) - known) / given[i, i]
     return _matrix(len(root), lambda i, j: inverse.get((i, j), zero))

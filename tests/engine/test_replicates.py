@@ -8,7 +8,8 @@ import pytest
 from scipy import special
 
 import ais_jax as aj
-from ais_jax.engine import chunks, memory, plan, progress, result
+from ais_jax._device import Device
+from ais_jax.engine import chunks, plan, progress, result
 from tests.checks import assert_right, count_compilations
 
 KEY, SCHEDULE = jax.random.key(5), [40] * 5
@@ -33,17 +34,19 @@ def runs():
 
 @pytest.mark.core
 def test_chunks_shrink_to_fit_the_memory_and_change_no_answer(runs, monkeypatch):
-    sizes, worker = [], chunks.Mapped.worker
-    monkeypatch.setattr(chunks.Mapped, "worker", lambda it: sizes.append(worker(it)) or sizes[-1])
+    sizes, choose = [], chunks.Chunk.of
+    monkeypatch.setattr(
+        chunks.Chunk, "of", lambda *a, **k: sizes.append(choose(*a, **k)) or sizes[-1]
+    )
     replicate()
-    monkeypatch.setattr(memory, "memory_size", lambda: 10_000)
+    monkeypatch.setattr(Device, "working_memory", 4000)
     one_at_a_time = replicate()
-    assert sizes[1].size < 14 <= sizes[0].size
+    assert sizes[1].abreast == 1 < sizes[0].abreast
     np.testing.assert_allclose(one_at_a_time.mean.value, runs.mean.value, rtol=1e-10)
 
 
 def test_diagnostics_of_many_runs_take_turns(runs, monkeypatch):
-    monkeypatch.setattr(result, "_MOST_AT_ONCE", 4)
+    monkeypatch.setattr(result, "_MOST_IN_CPU_CACHE", 4)
     np.testing.assert_allclose(runs[:13].history.ess, jax.vmap(lambda r: r.history.ess)(runs)[:13])
 
 
