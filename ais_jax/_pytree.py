@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from ais_jax._device import device
 from ais_jax._opaque import Opaque
+from ais_jax._slices import overwrite
 
 T = TypeVar("T")
 
@@ -187,9 +188,7 @@ def take(tree: T, index: Any) -> T:
 def put(tree: T, index: ArrayLike, row: T) -> T:
     """Set one row of every leaf."""
     result: T = jax.tree.map(
-        lambda rows, new: lax.dynamic_update_index_in_dim(
-            rows, jnp.asarray(new, rows.dtype), index, 0, allow_negative_indices=False
-        ),
+        lambda rows, new: overwrite(rows, jnp.asarray(new, rows.dtype)[None], index, 0),
         tree,
         row,
     )

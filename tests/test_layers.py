@@ -33,6 +33,7 @@ LAYERS = [
     "_tables",
     "_pytree",
     "_opaque",
+    "_slices",
     "_device",
 ]
 

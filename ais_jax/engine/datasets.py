@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ais_jax._data import readings, widened
+from ais_jax._inputs import refuse_mask
 from ais_jax._pytree import is_traced
 
 _USUAL_REPLICATES = 100
@@ -47,15 +49,5 @@ def _as_rows(given: Any) -> Any:
         )
     if is_traced(rows):
         return rows
-    if np.ma.is_masked(rows):
-        raise ValueError(
-            "datasets has masked entries, which JAX would read as data. Pass array.filled(0) and "
-            "array.mask, and let the function leave those entries out."
-        )
-    rows = np.asarray(rows)
-    narrow = jax.dtypes.canonicalize_dtype(rows.dtype)
-    if rows.dtype.kind in "iu" and np.any(rows.astype(narrow) != rows):
-        raise ValueError(
-            f"datasets has integers beyond the range of {narrow}. Pass them as floats."
-        )
-    return rows
+    refuse_mask(rows, "datasets")
+    return widened(readings(np.asarray(rows), "datasets")[0])

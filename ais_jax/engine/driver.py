@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -156,15 +157,18 @@ class Run:
 
     def last_state(self, key: Array, programs: Programs, method: Method) -> State:
         """The state after every batch."""
-        state, done = start(key, method, self.setup), 0
+
+        # The loop's own counter is the batch's number, so the state carries no second one.
+        def step(state: State, batch: Array) -> tuple[State, None]:
+            state = _advance(state.replace(batch=batch), programs, self.gradient)
+            return state.replace(batch=None), None
+
+        state, done = start(key, method, self.setup).replace(batch=None), 0
         for plan in _parts(self.setup.plan, method):
-            state = lax.scan(
-                lambda state, _: (_advance(state, programs, self.gradient), None),
-                state.replace(setup=dataclasses.replace(self.setup, plan=plan)),
-                length=plan.batches_in_horizon - done,
-            )[0]
-            done = plan.batches_in_horizon
-        return state
+            state = state.replace(setup=dataclasses.replace(self.setup, plan=plan))
+            batches = jnp.arange(done, done := plan.batches_in_horizon, dtype=jnp.int32)
+            state = lax.scan(step, state, batches)[0]
+        return state.replace(batch=jnp.int32(done))
 
     def __call__(
         self, key: Array, programs: Programs, args: Partition | None, method: Method

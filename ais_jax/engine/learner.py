@@ -14,6 +14,7 @@ from jax import Array, lax
 from ais_jax._device import device
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, all_finite, select, when
+from ais_jax._slices import overwrite
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.engine.coverage import density_of, density_ratio, with_reach
 from ais_jax.engine.plan import Plan, look_up
@@ -129,7 +130,7 @@ class Learner(Pytree):
         empty = None if self.pool is None else self.pool.emptied()
         if not device().is_cpu:
             pool, coverage = reweigh(empty, 0, past.coverage[:page])
-            return self.replace(pool=pool), past.coverage.at[:page].set(coverage)
+            return self.replace(pool=pool), overwrite(past.coverage, coverage, 0, 0)
         starts = jnp.arange(0, plan.capacity, page, dtype=jnp.int32)
         pool, coverage = lax.scan(visit, empty, (starts, past.coverage.reshape(-1, page)))
         return self.replace(pool=pool), coverage.ravel()
@@ -208,7 +209,7 @@ def lesson_of_draws(
 def _has_volume(proposal: Any) -> Any:
     if not isinstance(proposal, Elliptical):
         return True
-    return (root_diagonal(proposal.root, proposal.dim) > 0).all()
+    return all_finite(jnp.log(jax.lax.stop_gradient(root_diagonal(proposal.root, proposal.dim))))
 
 
 def _shapes(tree: Any) -> str:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, put, static
+from ais_jax._slices import overwrite, overwrite_at
 from ais_jax.engine.plan import Plan, look_up
 
 _TAIL_SLOTS = 4096
@@ -79,13 +80,9 @@ class Columns(Pytree):
 
     def write(self, start: ArrayLike, new: "Columns") -> Self:
         """Overwrite columns from ``start`` on."""
-
-        def overwrite(old: Array, fresh: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(
-                old, fresh, start, old.ndim - 1, allow_negative_indices=False
-            )
-
-        written: Self = jax.tree.map(overwrite, self, new.only_what(self))
+        written: Self = jax.tree.map(
+            lambda old, fresh: overwrite(old, fresh, start, old.ndim - 1), self, new.only_what(self)
+        )
         return written
 
     def read(self, start: ArrayLike, count: int) -> Self:
@@ -132,7 +129,7 @@ class Tails(Pytree):
         start = [jnp.int32(i) for i in (0, period, lane, 0)]
         old = lax.dynamic_slice(self.maxima, start, (rows, 1, 1, width))
         new = jnp.maximum(old, folded[:, None, None])
-        return type(self)(lax.dynamic_update_slice(self.maxima, new, start))
+        return type(self)(overwrite_at(self.maxima, new, start))
 
     def since(self, plan: Plan, stage: Array) -> Array:
         """The maxima of the periods that begin at this stage or later, and of the last."""

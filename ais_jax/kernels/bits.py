@@ -88,6 +88,6 @@ def fold_in(key: Array, number: ArrayLike) -> Array:
     if jax.dtypes.canonicalize_dtype(np.uint64) != np.uint64:
         return jax.random.fold_in(key, number)
     seed = _mix((_seed(key) ^ _FOLD_SALT) + _GOLDEN * jnp.asarray(number, jnp.uint64))
-    words = (seed >> np.array([32, 0], np.uint64)).astype(jnp.uint32)
+    words = jnp.stack([(seed >> 32).astype(jnp.uint32), seed.astype(jnp.uint32)])
     folded: Array = jax.random.wrap_key_data(words, impl="threefry2x32")
     return folded

@@ -3,7 +3,6 @@
 XLA's CPU backend splits each sum of more than 32 terms into a tree of two or three
 loops, and compiles every loop apart. A reduction with several operands stays one loop, so these
 cut the time to compile. They add in sequence, which suits a batch but not millions of terms.
-On a GPU they are one kernel, which adds in parallel and never writes the terms to memory.
 """
 
 import functools
@@ -21,7 +20,7 @@ _SHORTEST_SPLIT, _LONGEST_IN_SEQUENCE = 33, 4096
 
 def sums(*terms: Array, axis: int = -1) -> tuple[Array, ...]:
     """The sum of each array along an axis. The arrays have one shape and dtype."""
-    if device().is_cpu and not _SHORTEST_SPLIT <= terms[0].shape[axis] <= _LONGEST_IN_SEQUENCE:
+    if not device().is_cpu or not _SHORTEST_SPLIT <= terms[0].shape[axis] <= _LONGEST_IN_SEQUENCE:
         return tuple(term.sum(axis) for term in terms)
     totals: tuple[Array, ...] = sums_in_sequence(axis % terms[0].ndim, *terms)
     return totals

@@ -82,15 +82,11 @@ class Elliptical(Proposal):
         """The log-density at this squared Mahalanobis distance."""
         return self.log_radial(squared_radius) - linalg.log_det_root(self.root, self.dim)
 
-    def log_prob_whitened(self, standard: Array) -> Array:
-        """The log-density of the points that these columns of ``z`` map to."""
-        return self.log_prob_at_radius(linalg.squared_norms(standard))
-
     def draw(self, noise: Noise) -> tuple[Array, Array]:
         standard = self.standard(noise)
         # The density comes from the noise, and would not show a broken location by itself.
-        log_prob = self.log_prob_whitened(standard) + 0 * short_sum(self.loc)
-        return self.place(standard), log_prob
+        log_det = linalg.log_det_root(self.root, self.dim) + 0 * short_sum(self.loc)
+        return self.place(standard), self.log_radial(linalg.squared_norms(standard)) - log_det
 
     def log_prob_columns(self, points: Array) -> Array:
         return self.log_prob_at_radius(self.squared_radius(points))

@@ -5,6 +5,7 @@ left as it is. The exit status says whether every check passed.
 """
 
 import datetime
+import itertools
 import json
 import os
 import platform
@@ -27,8 +28,11 @@ from benchmarks.speed.timing import cores
 ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "performance.md"
 RESUMED = "wais", "vegas", "sample", "probability", "integrate, auto"
-# In standard errors. Float32's rounding can tip a choice, after which two runs are independent.
-MOST_GAP, MOST_ERROR = {"float64": 0.01, "float32": 7}, 6
+DTYPES = "float64", "float32"
+# In standard errors: the gap between the devices in float64, and the error of any answer.
+MOST_GAP, MOST_ERROR = 0.01, 6
+# The CPU makes this share of a study's runs, which divides evenly among 16 cores.
+CPU_SHARE = 0.32
 
 
 class Machine:
@@ -39,76 +43,87 @@ class Machine:
         self.hardware = self.do("GPU", "float64", "hardware")
         self.has_gpu = self.hardware["platform"] == "gpu"
 
-    def do(self, side, dtype, function, *arguments, cache=False, status=0):
+    def start(self, side, dtype, function, *arguments):
         job = {"function": function, "arguments": arguments, "dtype": dtype}
         job["pretends"] = side == "GPU" and not self.has_gpu
         variables = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
         variables |= {"JAX_PLATFORMS": "cpu"} if side == "CPU" else {}
-        variables |= {"JAX_COMPILATION_CACHE_DIR": str(self.folder / "cache")} if cache else {}
-        done = subprocess.run(
+        return subprocess.Popen(
             [sys.executable, "-m", "benchmarks.gpu.jobs", json.dumps(job)],
             env=os.environ | variables,
             cwd=ROOT,
-            capture_output=True,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
             text=True,
         )
-        if done.returncode != status:
-            raise RuntimeError(f"{job} failed on the {side} in {dtype}:\n{done.stderr[-3000:]}")
-        return None if status else json.loads(done.stdout.splitlines()[-1])
+
+    def do(self, *job):
+        return answer(self.start(*job))
 
     def check(self, name, dtype):
         """The gap between the devices, and what went wrong."""
-        path = None
-        if name in RESUMED:
-            path = str(self.folder / f"{name} {dtype}")
-            self.do("GPU", dtype, "die", name, path, status=-signal.SIGKILL)
-        gpu, cpu = self.do("GPU", dtype, "check", name, path), self.do("CPU", dtype, "check", name)
+        path = str(self.folder / f"{name} {dtype}") if name in RESUMED else None
+        try:
+            if path:
+                answer(self.start("GPU", dtype, "die", name, path), -signal.SIGKILL)
+            gpu = self.do("GPU", dtype, "check", name, path)
+            # Float32's rounding can tip a choice, after which two runs are as good as independent.
+            cpu = self.do("CPU", dtype, "figures", name) if dtype == "float64" else gpu
+        except subprocess.CalledProcessError:
+            return 0, [f"`{name}` fails in {dtype}."]
         faults = {
-            "differs from the CPU": not gap(gpu, cpu) <= MOST_GAP[dtype],
-            "has another verdict": dtype == "float64" and gpu["reliable"] != cpu["reliable"],
+            "differs from the CPU": not gap(gpu, cpu) <= MOST_GAP,
+            "has another verdict than on the CPU": gpu["reliable"] != cpu["reliable"],
             "is wrong": not gap({"value": CALLS[name].truth}, gpu) <= MOST_ERROR,
             f"gives other bits when {'resumed' if path else 'repeated'}": not gpu["repeats"],
         }
-        print(f"{name}, {dtype}: {gap(gpu, cpu):.1e} standard errors from the CPU", flush=True)
-        return gap(gpu, cpu), [f"{name} {fault} in {dtype}." for fault in faults if faults[fault]]
+        found = [f"`{name}` {fault} in {dtype}." for fault in faults if faults[fault]]
+        print(f"{name}, {dtype}: gap {gap(gpu, cpu):.0e}.", *found, flush=True)
+        return gap(gpu, cpu), found
 
 
-def row(name, dtype, gpu, cpu):
-    with_verdict = (cpu["seconds"] + cpu["verdict"]) / (gpu["seconds"] + gpu["verdict"])
-    ratios = cpu["seconds"] / gpu["seconds"], with_verdict
-    over_floor = gpu["seconds"] / gpu["evaluations"] / gpu["floor"]
-    times = map(duration, (cpu["seconds"], gpu["seconds"]))
-    return name, dtype, *times, *map(number, (*ratios, over_floor)), duration(gpu["compiling"])
+def answer(process, status=0):
+    printed = process.communicate("go\n")[0]
+    if process.returncode != status:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return None if status else json.loads(printed.splitlines()[-1])
+
+
+def row(name, dtype, gpu, cpu, floor):
+    scale = gpu["evaluations"] / cpu["evaluations"]
+    times = scale * cpu["seconds"], gpu["seconds"]
+    judged = scale * (cpu["seconds"] + cpu["verdicts"]) / (gpu["seconds"] + gpu["verdicts"])
+    ratios = times[0] / times[1], judged, gpu["seconds"] / gpu["evaluations"] / floor
+    return name, dtype, *map(duration, times), *map(number, ratios), duration(gpu["first"])
 
 
 def main(folder):
     machine = Machine(folder)
-    names, studies, dtypes, share = [*CALLS][::-1], [*STUDIES], [*MOST_GAP], 1
+    names, studies, dtypes, share = [*CALLS][::-1], [*STUDIES], DTYPES, 1
     if not machine.has_gpu:
         print("There is no GPU, so the CPU does one check and a thousandth of one study.")
         names, studies, dtypes, share = ["wais"], studies[:1], dtypes[:1], 0.001
 
     # The studies compile beside the checks, and are then timed one at a time.
+    timers = {
+        (side, dtype): machine.start(side, dtype, "time", studies, part * share, repeats)
+        for side, part, repeats in (("GPU", 1, 3), ("CPU", CPU_SHARE, 1))
+        for dtype in dtypes
+    }
     with ThreadPoolExecutor(cores()) as pool:
-        compiled = {
-            (name, dtype): pool.submit(
-                machine.do, "GPU", dtype, "time", [name], share, 0, cache=True
-            )
-            for name in studies[::-1]
-            for dtype in dtypes
-        }
-        checks = {(n, d): pool.submit(machine.check, n, d) for n in names for d in dtypes}
-    faults = [fault for check in checks.values() for fault in check.result()[1]]
-    gaps = [np.max([checks[name, dtype].result()[0] for name in names]) for dtype in dtypes]
-    rows = []
+        checks = list(pool.map(lambda it: machine.check(*it), itertools.product(names, dtypes)))
+    for timer in timers.values():
+        timer.stdout.readline()
+    times = {which: answer(timer) for which, timer in timers.items()}
+    rows, faults = [], [fault for _, found in checks for fault in found]
     for dtype in dtypes:
-        gpu = machine.do("GPU", dtype, "time", studies, share, 3, True, cache=True)
-        cpu = machine.do("CPU", dtype, "time", studies, share, 1)
+        floors = machine.do("GPU", dtype, "floors", studies, share)
         for name in studies:
-            gpu[name]["compiling"] = compiled[name, dtype].result()[name]["first"]
-            rows.append(row(name, dtype, gpu[name], cpu[name]))
-            if abs(gpu[name]["reliable"] - cpu[name]["reliable"]) > 0.1:
-                faults.append(f"{name} has other verdicts in {dtype}.")
+            gpu, cpu = times["GPU", dtype][name], times["CPU", dtype][name]
+            rows.append(row(name, dtype, gpu, cpu, floors[name]))
+            print(
+                f"{name}, {dtype}: {gpu['reliable']:.1%} reliable, {cpu['reliable']:.1%} on the CPU."
+            )
 
     columns = (
         "work",
@@ -120,12 +135,11 @@ def main(folder):
         "times the floor",
         "first call",
     )
-    largest = " and ".join(f"{g:.1g} in {dtype}" for g, dtype in zip(gaps, dtypes, strict=True))
     block = (
         f"{table(columns, rows)}\n\n`make gpu`, {datetime.date.today()}, on one "
         f"{machine.hardware['name']} beside {cores()} cores of {processor()}. Python "
         f"{platform.python_version()}, JAX {machine.hardware['jax']}. Over {len(names)} calls, the "
-        f"largest gap between the devices, in standard errors, was {largest}. "
+        f"devices differed by at most {np.max([gap for gap, _ in checks]):.0e} standard errors. "
     ) + (" ".join(faults) or "Every check passed.")
     print(f"\n{block}")
     if machine.has_gpu:

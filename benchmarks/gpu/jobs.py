@@ -20,6 +20,10 @@ def hardware():
     return {"platform": first.platform, "name": first.device_kind, "jax": jax.__version__}
 
 
+def figures(name):
+    return calls.figures(name)
+
+
 def check(name, checkpoint=None):
     """A call's figures, and whether a second call gives the same bits."""
     found = calls.figures(name, **({"checkpoint": checkpoint} if checkpoint else {}))
@@ -40,11 +44,21 @@ def die(name, checkpoint):
         calls.figures(name, checkpoint=checkpoint)
 
 
-def time(names, share, repeats, with_floor=False):
-    found = {name: studies.measure(name, share, repeats) for name in names}
-    for name in names if with_floor else ():
-        found[name]["floor"] = studies.floor(name, share)
+def time(names, share, repeats):
+    """Compile the studies, say so, and time them once a line says that the machine is quiet."""
+    firsts = {name: studies.measure(name, share, 0)["seconds"] for name in names}
+    print("ready", flush=True)
+    sys.stdin.readline()
+    found = {}
+    for name in names:
+        trials = [studies.measure(name, share, seed + 1) for seed in range(repeats)]
+        found[name] = {k: np.median([trial[k] for trial in trials]) for k in trials[0]}
+        found[name]["first"] = firsts[name]
     return found
+
+
+def floors(names, share):
+    return {name: studies.floor(name, share) for name in names}
 
 
 if __name__ == "__main__":

@@ -80,27 +80,24 @@ STUDIES = {
 }
 
 
-def measure(name, share, repeats):
-    """The median seconds to have the estimates on the host, and then the verdicts.
-
-    `share` is the part of the study's runs that are made.
-    """
+def measure(name, share, seed):
+    """The seconds to have the estimates on the host, and then the verdicts, for this share of it."""
     study = STUDIES[name]
 
-    def once(seed):
-        def work():
-            result = study.run(jax.random.key(seed), max(int(study.count * share), 2))
-            jax.device_get((result.mean, result.log_z))
-            return result
+    def work():
+        result = study.run(jax.random.key(seed), max(round(study.count * share), 2))
+        jax.device_get((result.mean, result.log_z))
+        return result
 
-        seconds, result = timed(work)
-        verdict, reliable = timed(lambda: np.asarray(result.reliable))
-        evaluations = np.sum(np.asarray(result.num_evaluations), dtype=float)
-        return seconds, verdict, reliable.mean(), evaluations
-
-    first, *later = [once(seed) for seed in range(1 + repeats)]
-    names = "seconds", "verdict", "reliable", "evaluations"
-    return dict(zip(names, np.median(later or [first], axis=0), strict=True)) | {"first": first[0]}
+    seconds, result = timed(work)
+    verdicts, reliable = timed(lambda: np.asarray(result.reliable))
+    evaluations = np.sum(np.asarray(result.num_evaluations), dtype=float)
+    return {
+        "seconds": seconds,
+        "verdicts": verdicts,
+        "reliable": reliable.mean(),
+        "evaluations": evaluations,
+    }
 
 
 def floor(name, share):

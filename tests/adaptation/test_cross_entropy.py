@@ -53,7 +53,8 @@ def test_each_update_is_the_weighted_mean_of_the_elite():
         assert levels[stage] == min(np.sort(x[:, 0])[-10], 5)
         weights = np.exp(-x @ means[stage]) * (x[:, 0] >= levels[stage])
         np.testing.assert_allclose(means[stage + 1], weights @ x / weights.sum())
-    assert levels[0] < levels[1] < levels[-1] == 5
+    # The second level is 2.67 + 2.33 on average, so it reaches the threshold in half of all runs.
+    assert levels[0] < levels[1] <= levels[2] == levels[-1] == 5
 
 
 def test_a_new_threshold_or_closure_compiles_nothing():

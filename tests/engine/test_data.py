@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import ais_jax as aj
+from ais_jax._device import Device, assume
 from ais_jax._layout import Layout
 from ais_jax.engine.program import Program, at_columns
 from ais_jax.proposals import SplitT, laplace
@@ -214,11 +215,9 @@ def test_a_series_names_the_parameters(tmp_path):
     ("platform", "chosen", "expected"),
     [("gpu", None, "HIGHEST"), ("gpu", "tensorfloat32", "HIGH"), ("cpu", None, None)],
 )
-def test_products_keep_every_bit_unless_the_user_has_chosen(
-    platform, chosen, expected, monkeypatch
-):
-    monkeypatch.setattr(jax, "default_backend", lambda: platform)
-    with jax.default_matmul_precision(chosen):
+def test_products_keep_every_bit_unless_the_user_has_chosen(platform, chosen, expected):
+    hardware = Device.gpu(2**30) if platform == "gpu" else Device.cpu(2**30, 1)
+    with assume(hardware), jax.default_matmul_precision(chosen):
         program = traced(lambda x, design: design @ x, np.ones((3, 1)))
     (product,) = (it for it in program.trace.jaxpr.eqns if it.primitive.name == "dot_general")
     assert product.params["precision"] == (expected and (jax.lax.Precision[expected],) * 2)
