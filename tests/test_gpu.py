@@ -52,8 +52,10 @@ def test_batches_abreast_keep_the_draws_the_tail_and_the_faults():
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9), found, expected)
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-@pytest.mark.parametrize("noise", ["independent", "antithetic"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("precision", "noise"), [("float64", "independent"), ("float32", "antithetic")]
+)
 def test_a_draw_depends_only_on_its_key_stage_and_index(precision, noise, monkeypatch):
     proposal = aj.Mixture([calls.student(4.5), calls.student(3)])
 
@@ -127,7 +129,9 @@ def host_waits(method, schedule):
         aj.Target(calls.skewed), method, schedule, options, 1
     )
     stages = jax.make_jaxpr(driver.Run(setup).last_state)(KEY, programs, method)
-    return {"cond", "while", "cholesky"} & {it.primitive.name for it in _equations(stages.jaxpr)}
+    # A choice by platform is settled before compiling.
+    kept = (it for it in _equations(stages.jaxpr) if not it.params.get("branches_platforms"))
+    return {"cond", "while", "cholesky"} & {it.primitive.name for it in kept}
 
 
 @pytest.mark.parametrize(

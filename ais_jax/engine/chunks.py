@@ -219,16 +219,18 @@ class Call:
     def __call__(self, runs: Runs) -> list[Any]:
         """The arrays of the results, for any number of runs. One call leaves them on the device."""
         count, each, compiled = len(runs.words), self.size // self.threads, self.compiled
+        # Other threads do not share this one's choice of precision, so the data are placed here.
+        rows = (np.minimum(start + np.arange(each), count - 1) for start in range(0, count, each))
+        given = [jax.device_put(take(runs, numbers)) for numbers in rows]
 
-        def compute(start: int) -> list[Any]:
-            part = take(runs, np.minimum(start + np.arange(each), count - 1))
+        def compute(part: Runs) -> list[Any]:
             arrays: list[Any] = jax.block_until_ready(jax.tree.leaves(compiled(part, self._inputs)))
             return arrays if count == each and self._mesh is None else jax.device_get(arrays)
 
         if count == each:
-            return compute(0)
+            return compute(given[0])
         with ThreadPoolExecutor(self.threads) as pool:
-            parts = list(pool.map(compute, range(0, count, each)))
+            parts = list(pool.map(compute, given))
         return [np.concatenate(leaves)[:count] for leaves in zip(*parts, strict=True)]
 
 

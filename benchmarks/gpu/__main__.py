@@ -121,9 +121,7 @@ def main(folder):
         for name in studies:
             gpu, cpu = times["GPU", dtype][name], times["CPU", dtype][name]
             rows.append(row(name, dtype, gpu, cpu, floors[name]))
-            print(
-                f"{name}, {dtype}: {gpu['reliable']:.1%} reliable, {cpu['reliable']:.1%} on the CPU."
-            )
+            print(f"{name}, {dtype}: {gpu['reliable']:.1%} reliable, CPU {cpu['reliable']:.1%}.")
 
     columns = (
         "work",

@@ -81,7 +81,7 @@ STUDIES = {
 
 
 def measure(name, share, seed):
-    """The seconds to have the estimates on the host, and then the verdicts, for this share of it."""
+    """The seconds to have the estimates on the host, and then the verdicts, of a share of it."""
     study = STUDIES[name]
 
     def work():

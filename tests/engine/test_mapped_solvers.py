@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
@@ -33,13 +32,13 @@ def only_mapped(monkeypatch):
     monkeypatch.setattr(replicates, "_one_by_one", None)
 
 
-@pytest.mark.core
 @pytest.mark.usefixtures("only_mapped")
 def test_a_method_fits_each_data_set_however_it_is_held():
-    runs = fit((DATA,))
+    pandas, runs = pytest.importorskip("pandas"), fit((DATA,))
     assert_right(runs.log_z, evidence(3), 0.1)
+    forms = DATA.tolist(), list(DATA), pandas.DataFrame(DATA), jnp.asarray(DATA)
     with count_compilations() as compiled:
-        for held in (DATA.tolist(), list(DATA), pd.DataFrame(DATA), jnp.asarray(DATA)):
+        for held in forms:
             np.testing.assert_array_equal(fit((held,)).log_z.value, runs.log_z.value)
     assert not compiled
 
@@ -52,6 +51,7 @@ def test_a_black_box_fits_each_data_set():
     np.testing.assert_allclose(runs.log_z.value, fit((DATA,)).log_z.value, rtol=1e-10)
 
 
+@pytest.mark.core
 def test_a_checkpoint_knows_its_data_sets(tmp_path):
     path = tmp_path / "fits.npz"
     first = fit((DATA,), checkpoint=path)
@@ -110,6 +110,7 @@ def test_running_out_of_memory_halves_the_chunk(monkeypatch):
     assert tried[0] > tried[-1] == 1
 
 
+@pytest.mark.core
 def test_a_batch_that_would_not_fit_is_evaluated_in_parts():
     y = np.random.default_rng(1).normal(size=40_000)
     proposal = aj.StudentT([y.mean()], 1 / len(y), 5)
