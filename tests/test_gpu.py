@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,12 +16,12 @@ from scipy import stats
 import ais_jax as aj
 from ais_jax._device import Device, assume
 from ais_jax._slices import overwrite
-from ais_jax.engine import driver, plan
+from ais_jax.engine import archive, checkpoint, driver, plan
 from ais_jax.engine.cost import cost_of
 from ais_jax.engine.jaxprs import _equations
 from ais_jax.kernels import linalg
 from benchmarks.gpu import calls, compiled, studies
-from tests.checks import assert_rate
+from tests.checks import assert_rate, assert_right
 
 KEY, GPU = jax.random.key(0), Device.gpu(2**31)
 # The published integrators take no side of their own beyond those of the default.
@@ -60,7 +61,7 @@ def test_a_draw_depends_only_on_its_key_stage_and_index(precision, noise, monkey
     proposal = aj.Mixture([calls.student(4.5), calls.student(3)])
 
     def draws(schedule, width):
-        monkeypatch.setattr(plan, "_cheapest_width", lambda _: width)
+        monkeypatch.setattr(plan, "_cheapest_width", lambda *_: width)
         plan._make_plan.cache_clear()
         state = aj.engine.init(KEY, aj.Method(proposal), schedule, noise=noise)
         ask = jax.jit(aj.engine.ask)
@@ -196,3 +197,26 @@ def test_make_gpu_runs_a_small_version_on_a_cpu(monkeypatch):
     assert "There is no GPU" in printed
     assert "Every check passed" in printed
     assert (root / "docs" / "performance.md").read_text() == before
+
+
+def older_replicates(path, count):
+    method = aj.Method(aj.StudentT(np.zeros(1), 1.0, 5))
+    return aj.replicate(
+        KEY, lambda x: -(x[0] ** 2), method, [2600, 2700], count, keep_draws=True, checkpoint=path
+    )
+
+
+def test_replicates_that_were_saved_in_a_gpus_wider_batches_go_on(tmp_path, monkeypatch):
+    """The file is from format version 1, with JAX's backend made to read "gpu"."""
+    stored = Path(__file__).parent / "saving" / "version_1" / "gpu" / "replicate.checkpoint"
+    description, arrays = archive.read(stored)
+    if description["problem"]["JAX"] != jax.__version__:
+        pytest.skip("Another release of JAX refuses the file.")
+    platform = checkpoint._platform() | {"device": "gpu"}
+    monkeypatch.setattr(checkpoint, "_platform", lambda: platform)
+    with assume(GPU):
+        runs = older_replicates(shutil.copy(stored, tmp_path), 2)
+        assert any(np.array_equal(runs.ess[:1], array) for array in arrays.values())
+        assert_right(runs.log_z, np.log(np.pi) / 2, 0.02)
+        weights = np.exp(runs.log_weights)
+    np.testing.assert_allclose(np.log(weights.mean(axis=1)), runs.log_z.value)

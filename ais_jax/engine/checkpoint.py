@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ais_jax._device import local_devices
 from ais_jax._layout import Layout
 from ais_jax.engine import archive
 from ais_jax.engine.fingerprint import WithoutData, data_in_order_of_use, fingerprint
@@ -266,4 +267,4 @@ def _plain(args: Any) -> list[Any]:
 def _platform() -> dict[str, str]:
     """These decide the random streams, and the digests of traced functions."""
     modes = {"jax_enable_x64": str(jax.dtypes.canonicalize_dtype(float) == np.float64)}
-    return {"JAX": jax.__version__, "device": jax.default_backend()} | modes
+    return {"JAX": jax.__version__, "device": local_devices()[0].platform} | modes

@@ -133,12 +133,24 @@ def prepare(
 ) -> tuple[Programs, Partition | None, Method, Setup]:
     """Check the arguments, and turn them into what compiled code takes."""
     programs, output = trace_with_score(target, method)
+    return programs, *set_up(target, output, method, schedule, options, num_runs)
+
+
+def set_up(
+    target: Target,
+    output: Layout | None,
+    method: Method,
+    schedule: Any,
+    options: dict[str, Any],
+    num_runs: int,
+) -> tuple[Partition | None, Method, Setup]:
+    """The part of :func:`prepare` that follows the tracing."""
     has_density = target.log_density is not None
     setup = Setup.of(
         method, schedule, output, has_density=has_density, num_runs=num_runs, **options
     )
     args = as_data(target.args, integers=False) if setup.keep_draws else None
-    return programs, args, method.without_score(), setup
+    return args, method.without_score(), setup
 
 
 def gradient_mode(inputs: Any, pathwise: bool) -> str | None:

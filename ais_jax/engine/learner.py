@@ -116,7 +116,8 @@ class Learner(Pytree):
             if pool is None:
                 return None, coverage
             own, peak = scaled_weights(log_weights(columns.log_aim, columns.log_proposal))
-            own = own if columns.scaled_aim is None else columns.scaled_aim
+            if page == plan.width and columns.scaled_aim is not None:
+                own = columns.scaled_aim
             mixed = against_mixture(columns, coverage, plan, batch)
             weights = own * (_drawn_so_far(plan, batch) / coverage)
             fresh = pool_of(rule, self.proposal, mixed, weights, peak, jnp.zeros_like(peak))
@@ -160,7 +161,7 @@ class Learner(Pytree):
 
 def for_revisits(proposal: Any, plan: Plan, batch: Columns) -> Columns:
     """A batch with the exponentials that every revisit would otherwise repeat."""
-    if plan.batch_fills_page and device().is_cpu:
+    if plan.batch_fills_page:
         scaled, _ = scaled_weights(log_weights(batch.log_aim, batch.log_proposal))
         batch = batch.replace(scaled_aim=scaled)
     return with_reach(proposal, batch)

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._device import device
+from ais_jax.engine.journal import draws_by_batch
 from ais_jax.engine.schedule import MOST_STAGES
 
 NOISES = ("independent", "antithetic", "sobol")
@@ -184,11 +186,15 @@ def look_up(table: np.ndarray, index: Any) -> Any:
 
 def make_plan(sizes: np.ndarray, noise: str, min_draws: int | None, buffered: bool) -> Plan:
     """The plan for a schedule. ``min_draws`` is ``None`` when the proposal is fixed."""
-    return _make_plan(sizes.tobytes(), noise, min_draws, buffered)
+    # A checkpoint that a GPU began with draws by batch also had wider batches, and goes on so.
+    widest = 1 << 16 if draws_by_batch() and not device().is_cpu else _WIDEST
+    return _make_plan(sizes.tobytes(), noise, min_draws, buffered, widest)
 
 
 @functools.lru_cache(maxsize=32)
-def _make_plan(packed: bytes, noise: str, min_draws: int | None, buffered: bool) -> Plan:
+def _make_plan(
+    packed: bytes, noise: str, min_draws: int | None, buffered: bool, widest: int
+) -> Plan:
     sizes = np.frombuffer(packed, np.int64)
     if noise == "sobol":
         # As little as the last quarter of an adaptive run may have to give the error bar.
@@ -196,16 +202,16 @@ def _make_plan(packed: bytes, noise: str, min_draws: int | None, buffered: bool)
         most = min(max(int(sizes.sum()) // sets, 1), _LARGEST_SOBOL_SET)
         width = min(1 << most.bit_length() - 1, int(sizes.max()))
     else:
-        width = _cheapest_width(sizes)
+        width = _cheapest_width(sizes, widest)
         width += width % 2 if noise == "antithetic" else 0
     return Plan(sizes, width, noise, min_draws or int(sizes.sum()), buffered)
 
 
-def _cheapest_width(sizes: np.ndarray) -> int:
+def _cheapest_width(sizes: np.ndarray, widest: int) -> int:
     distinct, counts = np.unique(sizes, return_counts=True)
     typical = np.quantile(sizes, [0, 0.5, 1], method="lower")
-    fitting = -(-typical // -(-typical // _WIDEST))
-    candidates = np.union1d(fitting, 1 << np.arange(_WIDEST.bit_length()))
+    fitting = -(-typical // -(-typical // widest))
+    candidates = np.union1d(fitting, 1 << np.arange(widest.bit_length()))
     costs = [-(-distinct // width) @ counts * (width + _OVERHEAD) for width in candidates]
     return int(candidates[np.argmin(costs)])
 

@@ -24,10 +24,13 @@ from ais_jax.engine.processes import SharedCheckpoint, require_same
 from ais_jax.engine.progress import as_one_of_many, progress_bar
 from ais_jax.engine.result import Result
 from ais_jax.engine.schedule import as_schedule
+from ais_jax.engine.scores import trace_with_score
 from ais_jax.engine.setup import as_method
 from ais_jax.engine.solving import Solver, is_solver, map_solver, solve_once
 from ais_jax.engine.target import Target, as_target
 
+# In bytes. A hopeless number of runs is refused before their keys are made.
+_SMALLEST_RESULT = 1000
 _SAME_ARGUMENTS = "Every process must call replicate with the same arguments."
 
 
@@ -60,7 +63,7 @@ def replicate(
             replicates extends it.
     """
     key, (data, count) = as_key(key), as_datasets(datasets, num_replicates)
-    count = as_num_replicates(count)
+    _refuse_oversized(count := as_num_replicates(count), _SMALLEST_RESULT)
     options: dict[str, Any] = {"keep_draws": keep_draws, "on_nan": on_nan, "noise": noise}
     make_room_to_compile()
     if is_tracing():
@@ -101,11 +104,14 @@ def _replicate_method(
             lambda key: host_loop.run_black_box(key, target, method, sizes, options),
             *(runs, cost, _open(checkpoint, functions, problem)),
         )
-    programs, args, method, setup = driver.prepare(target, method, sizes, options, count)
-    run = driver.Run(setup, driver.gradient_mode((key, programs, method), pathwise=False))
-    width = setup.plan.width
-    mapped = Mapped(run, (programs, args, method), runs, width, programs.effort(width))
-    return driver.checked(_mapped(mapped, cost, _open(checkpoint, programs.by_name(), problem)))
+    programs, output = trace_with_score(target, method)
+    saved = _open(checkpoint, programs.by_name(), problem)
+    with in_use(saved):
+        args, method, setup = driver.set_up(target, output, method, sizes, options, count)
+        run = driver.Run(setup, driver.gradient_mode((key, programs, method), pathwise=False))
+        width = setup.plan.width
+        mapped = Mapped(run, (programs, args, method), runs, width, programs.effort(width))
+        return driver.checked(_mapped(mapped, cost, saved))
 
 
 def _replicate_on_data(
@@ -156,7 +162,8 @@ def _replicate_calls(
     # Runs that were saved one by one may have another form than compiled ones, and go on in it.
     if mapped is None or not has_form(saved, jax.eval_shape(keys_as_words, mapped.output)):
         return _one_by_one(run, runs, cost, saved)
-    return _mapped(mapped, cost, saved)
+    with in_use(saved):
+        return _mapped(mapped, cost, saved)
 
 
 def _mapped(mapped: Mapped, cost: int, saved: Checkpoint | None) -> Result:
@@ -164,8 +171,7 @@ def _mapped(mapped: Mapped, cost: int, saved: Checkpoint | None) -> Result:
     if is_tracing():
         traced: Result = mapped.while_tracing()
         return traced
-    with in_use(saved):
-        return _stack(mapped.worker, mapped.output, mapped.runs, cost, saved)
+    return _stack(mapped.worker, mapped.output, mapped.runs, cost, saved)
 
 
 def _one_by_one(
@@ -206,20 +212,24 @@ def _stack(
     saved: Checkpoint | None,
     is_compiled: bool = True,
 ) -> Result:
-    count, memory = len(runs.words), device().memory
-    needed = count * sum(math.prod(np.shape(x)) * x.dtype.itemsize for x in jax.tree.leaves(like))
-    if needed > 0.8 * memory:
-        raise ValueError(
-            f"The results of {count:,} replicates need {needed / 2**30:,.1f} GiB of memory, "
-            f"and the device has {memory / 2**30:,.1f} GiB. Use study, which keeps less."
-        )
+    count = len(runs.words)
+    each = sum(math.prod(np.shape(x)) * x.dtype.itemsize for x in jax.tree.leaves(like))
+    _refuse_oversized(count, each)
     # Joining the parts on a GPU holds them twice, but saves a round trip that outlasts the runs.
-    stays = is_compiled and saved is None and jax.device_count() == 1 and needed < memory / 4
+    stays = is_compiled and saved is None and jax.device_count() == 1
     with progress_bar(count * cost) as progress:
-        if stays and not device().is_cpu:
+        if stays and not device().is_cpu and count * each < device().memory / 4:
             arrays = collect_on_device(make_worker(), runs, cost, progress)
         else:
             arrays = collect(make_worker, runs, saved, cost, progress)
     stacked = jax.tree.unflatten(jax.tree.structure(like), jax.device_put(arrays, may_alias=True))
     result: Result = with_keys_of(like, stacked)
     return result
+
+
+def _refuse_oversized(count: int, each: int) -> None:
+    if count * each > 0.8 * (memory := device().memory):
+        raise ValueError(
+            f"The results of {count:,} replicates need at least {count * each / 2**30:,.1f} GiB of "
+            f"memory, and the device has {memory / 2**30:,.1f} GiB. Use study, which keeps less."
+        )

@@ -46,7 +46,7 @@ def map_solver(run: Callable[..., Any], runs: Runs, least_rounds: int = 1) -> Ma
     """
     try:
         (function, constants), again = _trace(run, runs), _trace(run, runs)
-    except (TypeError, ValueError, IndexError):  # A true mistake is raised again in that loop.
+    except Exception:  # A true mistake is raised again in that loop.
         return None
     # One that differs from call to call, say by a NumPy random start, must be called for each run.
     if function != again[0] or not all(map(_is_same, constants, again[1])):

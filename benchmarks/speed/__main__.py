@@ -11,7 +11,7 @@ from benchmarks.speed.harness import ROOT, Bench, UnavailableError
 
 SECTIONS = (
     "wais", "amis", "mpmc", "integrate", "nuts", "evidence", "probability",
-    "waiting", "settings", "floor", "growth",
+    "mapped", "waiting", "settings", "floor", "growth",
 )  # fmt: skip
 PAGE, FIGURES = ROOT / "docs" / "performance.md", ROOT / "build" / "bench"
 

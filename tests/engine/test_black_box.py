@@ -222,3 +222,9 @@ def test_a_script_needs_no_guard_and_its_workers_end_with_it(tmp_path):
         [sys.executable, tmp_path / "script.py"], env=where, capture_output=True, timeout=110
     )
     assert ended.stdout.split() == [b"started", b"True"], ended.stderr
+
+
+def test_its_own_processes_keep_jax_off_a_gpu(monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "cuda")
+    box = aj.BlackBox(lambda _: os.environ["JAX_PLATFORMS"] == "cpu", pool=1)
+    assert box.evaluate(np.zeros((1, 1)), Layout.vector(1), (), "f").all()

@@ -128,7 +128,7 @@ def test_progress_shows_in_a_terminal_and_not_in_a_log(runs, monkeypatch, is_ter
 @pytest.mark.slow
 def test_a_long_stage_does_not_drift_in_float32(float32, monkeypatch):
     """With tiny batches, this run merges as often as a billion draws do."""
-    monkeypatch.setattr(plan, "_cheapest_width", lambda _: 4)
+    monkeypatch.setattr(plan, "_cheapest_width", lambda *_: 4)
     proposal, stages = aj.StudentT(np.full(1, 101.0), 0.6, 5), [1_600_003, 10]
     run = aj.run(KEY, lambda x: skewed(x - 100), aj.Method(proposal), stages, keep_draws=False)
     assert_right(run.mean, 100 + special.digamma(3), 6e-4)

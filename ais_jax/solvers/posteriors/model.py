@@ -128,7 +128,7 @@ def _in_batches(compute: Callable[[Any], Any], columns: Array, width: int) -> An
     return jax.tree.map(lambda *cut: np.concatenate(cut, axis=-1)[..., :count], *parts)
 
 
-_constrain = jax.jit(Space.constrain)
+_constrain = quick_jit("full")(Space.constrain)
 
 
 @quick_jit("least")

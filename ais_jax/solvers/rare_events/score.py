@@ -73,12 +73,14 @@ class Score:
         return Scored(points, jnp.asarray(scores.ravel().astype(float)))
 
 
-_place = jax.jit(Nominal.place)
+_place = quick_jit("full")(Nominal.place)
 
 
 def point_dtype(nominal: Nominal) -> Any:
     """The dtype of x, which is an integer type for counts."""
-    return _place.eval_shape(nominal, jax.ShapeDtypeStruct((nominal.dim, 1), nominal.dtype)).dtype
+    return jax.eval_shape(
+        _place, nominal, jax.ShapeDtypeStruct((nominal.dim, 1), nominal.dtype)
+    ).dtype
 
 
 @quick_jit()
