@@ -143,18 +143,23 @@ class Mapped:
         """The call that suits the devices. Nothing is compiled."""
         devices = local_devices()
         # One scan keeps one core busy, so a lone CPU device is shared among threads.
-        call = self._plan(devices, device().cores if len(devices) == 1 else 1)
-        if device().is_cpu and call.width > 1 and factorises_batches(call.traced.jaxpr.jaxpr):
-            return self._plan(devices[:1], 1)
-        return call
+        threads = device().cores if len(devices) == 1 else 1
+        call = self._plan(devices, threads, self.width)
+        if not device().is_cpu or not factorises_batches(call.traced.jaxpr.jaxpr):
+            return call
+        # LAPACK deadlocks on several batches at once. Runs that are not abreast make no batch,
+        # unless each has its own.
+        if factorises_batches(self._one.jaxpr.jaxpr):
+            devices, threads = devices[:1], 1
+        return self._plan(devices, threads, device().lanes)
 
-    def _plan(self, devices: list[Any], threads: int) -> "Call":
+    def _plan(self, devices: list[Any], threads: int, width: int) -> "Call":
         count, is_cpu = len(self.runs.words), device().is_cpu
-        width = len(devices) * (threads := min(threads, count))
-        share = -(-count // (jax.process_count() * width * (self.least_rounds if is_cpu else 1)))
-        memory = device().working_memory / (width if is_cpu else 1)
+        at_once = len(devices) * (threads := min(threads, count))
+        share = -(-count // (jax.process_count() * at_once * (self.least_rounds if is_cpu else 1)))
+        memory = device().working_memory / (at_once if is_cpu else 1)
         # A chunk of about a second suits progress and checkpoints.
-        chunk = Chunk.of(share, cost_of(self._one.jaxpr.jaxpr), self.width, memory, seconds=1)
+        chunk = Chunk.of(share, cost_of(self._one.jaxpr.jaxpr), width, memory, seconds=1)
         return Call(self, chunk, devices, threads)
 
     def worker(self) -> Worker:

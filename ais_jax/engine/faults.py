@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax._pytree import Pytree, select
+from ais_jax._device import device
+from ais_jax._pytree import Pytree, select, when
 from ais_jax.engine.target import Values
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.cumulative import gather
-from ais_jax.kernels.fusion import seldom
 
 ON_NAN = ("warn", "zero", "raise")
 
@@ -66,7 +66,7 @@ class Faults(Pytree):
             first = gather(lax.stop_gradient(points).T, jnp.stack(firsts))
             return faults.followed_by(type(self)(counts, first.astype(faults.points.dtype)))
 
-        faults = seldom(kinds.max() > 0, note, self)
+        faults = when(kinds.max() > 0 if device().is_cpu else True, note, self)
         return faults, faults.counts[0] - self.counts[0]
 
     def followed_by(self, later: Self) -> Self:

@@ -23,7 +23,15 @@ from ais_jax.engine.storage import Columns
 from ais_jax.kernels import elementary
 from ais_jax.kernels.linalg import root_diagonal
 from ais_jax.kernels.tempering import temper
-from ais_jax.kernels.weights import divide, ess, log_sum, log_weights, normalize, scaled_weights
+from ais_jax.kernels.weights import (
+    divide,
+    ess,
+    finite_or_zero,
+    log_sum,
+    log_weights,
+    normalize,
+    scaled_weights,
+)
 from ais_jax.proposals.elliptical import Elliptical
 
 
@@ -84,10 +92,12 @@ class Learner(Pytree):
             fresh = pool_of(rule, self.proposal, block, *scaled_weights(raw), log_alpha)
             return self.replace(pool=older.merge(rule, fresh))
         least = least_ess(block)
-        untempered = pool_of(None, self.proposal, block, *scaled_weights(raw), log_alpha)
+        weights, peak = scaled_weights(raw)
+        untempered = pool_of(None, self.proposal, block, weights, peak, log_alpha)
         degenerate = older.replace(statistics=None).merge(None, untempered).ess < least
-        weights, peak = scaled_weights(temper(raw, least, degenerate) * raw)
-        fresh = pool_of(rule, self.proposal, block, weights, peak, log_alpha)
+        power = temper(raw, least, degenerate)
+        weights = jnp.exp(power * (raw - finite_or_zero(peak)))
+        fresh = pool_of(rule, self.proposal, block, weights, power * peak, log_alpha)
         alone = fresh.replace(log_mass=untempered.log_mass, tempered=jnp.asarray(True))
         return self.replace(pool=select(degenerate, alone, older.merge(rule, fresh)))
 

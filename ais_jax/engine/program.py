@@ -76,10 +76,15 @@ class Program(Pytree):
         return value
 
     def at_columns(self, points: Array) -> Array:
-        """The result at each column, as a column. A batch that would not fit is taken in parts."""
-        count = points.shape[1]
-        memory = cost_of(_at_once.trace(self, points).jaxpr.jaxpr).memory
-        parts = min(math.ceil(memory / device().evaluation_memory), count)
+        """The result at each column, as a column.
+
+        A batch that would not fit is taken in parts, and one that could deadlock point by point.
+        """
+        count, batched = points.shape[1], _at_once.trace(self, points).jaxpr.jaxpr
+        if device().is_cpu and jaxprs.factorises_batches(batched):
+            each: Array = jax.lax.map(jax.checkpoint(lambda point: self(point)), points.T)
+            return each.T
+        parts = min(math.ceil(cost_of(batched).memory / device().evaluation_memory), count)
         if parts <= 1:
             whole: Array = _at_once(self, points)
             return whole

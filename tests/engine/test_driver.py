@@ -2,8 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import ais_jax as aj
+from ais_jax.engine.jaxprs import factorises_batches
 from benchmarks import problems
 from tests.checks import assert_right, count_compilations
 
@@ -167,3 +169,20 @@ def test_replicates_of_a_target_that_factorises_do_not_deadlock():
 
     runs = aj.replicate(KEY, log_density, aj.Method(START), [2000] * 20, 4)
     assert_right(runs.log_z, np.log(np.pi) - 1, useful=0.02)
+
+
+def test_two_gaussian_processes_do_not_deadlock():
+    def log_density(x, library=jnp, laws=jax.scipy.stats):
+        total = laws.norm.logpdf(x[0])
+        for times in (np.linspace(0, 5, 30), np.linspace(0, 5, 40)):
+            cov = library.exp(x[0] - (times[:, None] - times) ** 2) + np.eye(len(times))
+            total += laws.multivariate_normal.logpdf(np.sin(times), 0 * times, cov)
+        return total
+
+    def run():
+        return aj.importance_sample(KEY, log_density, aj.StudentT([-1.0], 1.0, 5), 2000)
+
+    assert not factorises_batches(jax.make_jaxpr(run)().jaxpr)
+    grid = np.linspace(-8, 6, 200)
+    heights = [log_density([x], np, stats) for x in grid]
+    assert_right(run().log_z, special.logsumexp(heights) + np.log(grid[1] - grid[0]), useful=0.05)
