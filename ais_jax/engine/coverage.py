@@ -22,6 +22,7 @@ from ais_jax.kernels.fusion import seldom
 from ais_jax.proposals.base import Proposal, log_prob_columns
 from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.student import StudentT
+from ais_jax.proposals.subclasses import is_elliptical
 
 
 class _Inverted(Proposal):
@@ -38,7 +39,7 @@ class _Inverted(Proposal):
 
 def density_of(proposal: Any) -> Any:
     """The proposal in the form whose density is cheapest to evaluate again and again."""
-    if not isinstance(proposal, Elliptical):
+    if not is_elliptical(proposal):
         return proposal
     log_det = linalg.log_det_root(proposal.root, proposal.dim)
     return _Inverted(proposal, linalg.invert_root(proposal.root), log_det)

@@ -127,15 +127,27 @@ def _draw_by_key(proposal: Any, noise: Noise) -> tuple[Array, Array]:
     return draws.T, proposal.log_prob(draws)
 
 
+def _has_current(proposal: Any, method: str, twin: str) -> bool:
+    """Whether a ``Proposal`` has this method, and no subclass has since overridden its twin."""
+    members = (vars(kind) for kind in type(proposal).__mro__)
+    return isinstance(proposal, Proposal) and next(
+        method in own for own in members if method in own or twin in own
+    )
+
+
 def draw(proposal: Any, noise: Noise) -> tuple[Array, Array]:
     """:meth:`Proposal.draw`, for any object with ``sample`` and ``log_prob``."""
-    return proposal.draw(noise) if isinstance(proposal, Proposal) else _draw_by_key(proposal, noise)
+    if _has_current(proposal, "draw", "sample"):
+        drawn: tuple[Array, Array] = proposal.draw(noise)
+        return drawn
+    return _draw_by_key(proposal, noise)
 
 
 def log_prob_columns(proposal: Any, points: Array) -> Array:
     """:meth:`Proposal.log_prob_columns`, for any object with ``log_prob``."""
-    if isinstance(proposal, Proposal):
-        return proposal.log_prob_columns(points)
+    if _has_current(proposal, "log_prob_columns", "log_prob"):
+        values: Array = proposal.log_prob_columns(points)
+        return values
     return jnp.asarray(proposal.log_prob(points.T))
 
 

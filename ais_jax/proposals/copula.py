@@ -19,6 +19,7 @@ from ais_jax.proposals.gaussian import Gaussian
 from ais_jax.proposals.given_normals import count_normals, from_normals
 from ais_jax.proposals.noise import Noise
 from ais_jax.proposals.product import Product
+from ais_jax.proposals.subclasses import is_elliptical
 from ais_jax.proposals.tabulated import Tabulated, as_marginals
 
 
@@ -95,13 +96,17 @@ def _separated(q: Any) -> list[Any]:
     """Proposals in which every coordinate is a monotone function of a normal of its own."""
     if isinstance(q, Product):
         return [part for marginal in q.marginals for part in _separated(marginal)]
-    is_diagonal = isinstance(q, Gaussian) and q.root.ndim < 2
+    is_diagonal = _is_normal(q) and q.root.ndim < 2
     if is_diagonal or isinstance(q, Tabulated | Coordinatewise) or count_normals(q) == 1:
         return [q]
     raise ValueError(
         "marginals must have independent coordinates, each a function of one normal, and this "
         f"{type(q).__name__} does not. Give it as SciPy distributions, one for each coordinate."
     )
+
+
+def _is_normal(q: Any) -> bool:
+    return is_elliptical(q) and type(q).standard is Gaussian.standard
 
 
 def _is_discrete(q: Any) -> bool:
@@ -117,7 +122,7 @@ def _log_normal(z: Array) -> Array:
 def _normal_scores(q: Any, x: Array) -> Array:
     if isinstance(q, Tabulated):
         return q.scores(x)[0]
-    if isinstance(q, Gaussian):
+    if _is_normal(q):
         return q.whiten(x)
     fixed, goal = lax.stop_gradient((q, x))
     # A transformed marginal may fall as its normal rises.

@@ -19,8 +19,8 @@ from ais_jax.kernels.mixtures import blocked_mixture_log_prob, mixture_log_prob
 from ais_jax.kernels.quantiles import categorical_quantile
 from ais_jax.proposals import base
 from ais_jax.proposals.base import Proposal
-from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.noise import Noise
+from ais_jax.proposals.subclasses import is_elliptical
 
 
 class Mixture(Proposal):
@@ -164,7 +164,7 @@ def _draw_from_group(group: Any, size: int, labels: Array, noise: Noise) -> Arra
     if size == 1:
         return base.draw(take(group, 0), noise)[0]
     # Components that differ only in location and scale share their standard draws.
-    if isinstance(group, Elliptical) and len(jax.tree.leaves(group)) == 2:
+    if is_elliptical(group) and len(jax.tree.leaves(group)) == 2:
         standard = lax.optimization_barrier(take(group, 0).standard(noise))
         if group.root.ndim < 3:
             return group.loc.T[:, labels] + group.root.T[..., labels] * standard  # type: ignore[no-any-return]
