@@ -1,11 +1,15 @@
 """Python objects as keys of JAX's caches, so that a changed object never gets an old answer."""
 
 import contextlib
+import dis
 import functools
 import sys
 import types
+import weakref
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -33,6 +37,32 @@ class Opaque:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Opaque) and self._key == other._key
+
+
+# What each class or function in a pytree's structure read when it was last seen.
+_LAST_SEEN: weakref.WeakKeyDictionary[Any, Opaque] = weakref.WeakKeyDictionary()
+
+
+def forget_stale_code(structure: Any) -> None:
+    """Drop JAX's caches if a user's code in this structure reads something that has changed.
+
+    JAX knows a class or a static function by its identity alone. A version in the structure would
+    not reach other libraries' pytrees, and would set apart instances that a rule builds afresh.
+    """
+    now = {code: Opaque(_runs_with(code)) for code in set(_code_within(structure))}
+    if any(_LAST_SEEN.get(code, own) != own for code, own in now.items()):
+        jax.clear_caches()
+    _LAST_SEEN.update(now)
+
+
+def _code_within(part: Any) -> Iterator[Any]:
+    if isinstance(part, jax.tree_util.PyTreeDef):
+        part = part.node_data(), *part.children()
+    if isinstance(part, tuple | list):
+        for item in part:
+            yield from _code_within(item)
+    elif isinstance(part, type | types.FunctionType) and not is_library(part.__module__):
+        yield part
 
 
 def is_library(module: str | None) -> bool:
@@ -116,11 +146,8 @@ def _variables(function: types.FunctionType) -> list[Any]:
             found.append(cell.cell_contents)
     if is_library(function.__globals__.get("__name__")):
         return found
-    codes = [function.__code__]
-    for code in codes:
-        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
-    names = [name for code in codes for name in code.co_names]
-    found += map(function.__globals__.get, names)
+    global_names, names = _names(function.__code__)
+    found += map(function.__globals__.get, global_names)
     opened = set()
     for item in found:
         is_module = isinstance(item, types.ModuleType)
@@ -128,6 +155,17 @@ def _variables(function: types.FunctionType) -> list[Any]:
             opened.add(item)
             found += map(vars(item).get, names)
     return found
+
+
+@functools.lru_cache(maxsize=1024)
+def _names(outer: types.CodeType) -> tuple[list[str], list[str]]:
+    """The globals that it reads, and all its names, which include those of attributes."""
+    codes = [outer]
+    for code in codes:
+        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
+    steps = (step for code in codes for step in dis.get_instructions(code))
+    read = [step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+    return read, [name for code in codes for name in code.co_names]
 
 
 class _Identity:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ais_jax._device import device
-from ais_jax._opaque import Opaque
+from ais_jax._opaque import Opaque, forget_stale_code
 
 T = TypeVar("T")
 
@@ -126,6 +126,7 @@ class Partition(Pytree):
 
 def up_to_date(tree: T) -> T:
     """The tree, with a new structure if a function or an object in it has changed since."""
+    forget_stale_code(jax.tree.structure(tree))
     nodes, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Partition))
     has_changed = False
     for number, node in enumerate(nodes):

@@ -2,6 +2,8 @@
 
 import functools
 import types
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from scipy import stats
 import ais_jax as aj
 from ais_jax._opaque import Opaque
 from ais_jax.proposals import Transformed, laplace
-from tests.checks import assert_right
+from tests.checks import assert_right, count_compilations
 
 KEY, SCALE = jax.random.key(0), 1.0
 TABLE, settings = {"scale": np.ones(1)}, types.ModuleType("settings")
@@ -98,5 +100,64 @@ def test_laplace_and_probability_follow_a_global(monkeypatch):
     for scale in (1.0, 3.0):
         monkeypatch.setitem(globals(), "SCALE", scale)
         np.testing.assert_allclose(laplace(log_density, np.zeros(1)).mean, scale)
+        truth = stats.norm.sf(4 / scale)
+        assert_right(aj.probability(KEY, jnp.sum, nominal, 4, 2000).estimate, truth, truth / 10)
+
+
+class Stretched(aj.Proposal):
+    loc: jax.Array
+    dim = 1
+
+    def spread(self):
+        return SCALE
+
+    def draw(self, noise):
+        points = self.loc + self.spread() * noise.normal(1)
+        return points, self.log_prob_columns(points)
+
+    def log_prob_columns(self, points):
+        return jax.scipy.stats.norm.logpdf(points[0], self.loc, self.spread())
+
+
+class Mapped(aj.Proposal):
+    forward: Callable = aj.static()
+    dim = 1
+
+    def draw(self, noise):
+        return self.forward(noise.normal(1)), jnp.zeros(noise.size)
+
+
+class Plain(NamedTuple):
+    loc: jax.Array
+
+    def sample(self, key, n):
+        return self.loc + stretch(jax.random.normal(key, (n, 1)))
+
+    def log_prob(self, x):
+        return jax.scipy.stats.norm.logpdf(x[..., 0], self.loc, SCALE)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [lambda: Stretched(jnp.zeros(())), lambda: Mapped(stretch), lambda: Plain(jnp.zeros(()))],
+    ids=["method", "static function", "named tuple"],
+)
+def test_a_pytree_follows_a_global(build, monkeypatch):
+    product = aj.proposals.Product([build()])
+    first = product.sample(KEY, 4)
+    set_scale(monkeypatch)
+    np.testing.assert_allclose(product.sample(KEY, 4), 3 * first)
+    # The namesake of a field is not read.
+    monkeypatch.setitem(globals(), "loc", 2.0)
+    with count_compilations() as compiled:
+        product.sample(KEY, 4)
+    assert not compiled
+
+
+@pytest.mark.slow
+def test_a_subclass_as_nominal_follows_a_global(monkeypatch):
+    nominal = Stretched(jnp.zeros(()))
+    for scale in (1.0, 2.0):
+        monkeypatch.setitem(globals(), "SCALE", scale)
         truth = stats.norm.sf(4 / scale)
         assert_right(aj.probability(KEY, jnp.sum, nominal, 4, 2000).estimate, truth, truth / 10)
