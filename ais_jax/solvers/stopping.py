@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 from jax.typing import ArrayLike
 
 from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.checkpoint import refuse_while_tracing
+from ais_jax.engine.faults import Faults
 from ais_jax.estimation.verdict import Finding
 
 # With fewer sets, stopping when the error happens to look small would favour lucky error bars.
@@ -35,6 +37,14 @@ def short_of_tolerance(
         f"The run stopped at {names}, but its final error bar is wider. Ask for less error.",
         fatal=False,
     )
+
+
+def raise_on_nan(values: Any, points: Any) -> None:
+    """``on_nan="raise"`` for values that no state records. The last axes count the points."""
+    values, rows = np.asarray(values), np.asarray(points).T
+    is_nan = (values != values).reshape(-1, len(rows)).any(axis=0)
+    counts: Any = np.array([is_nan.sum(), 0, 0])
+    Faults(counts, rows[[is_nan.argmax()] * 3]).raise_on_nan()  # type: ignore[arg-type]
 
 
 def refuse_python_options(function: Any, checkpoint: Any, on_nan: str, **tolerances: Any) -> None:

@@ -20,6 +20,7 @@ from ais_jax.engine.gradients import evaluate_twice
 from ais_jax.engine.target import HostTarget, Programs, Target
 from ais_jax.kernels.reductions import fold_rows
 from ais_jax.solvers.integrals.box import Box
+from ais_jax.solvers.stopping import raise_on_nan
 
 
 class Evaluation(NamedTuple):
@@ -53,12 +54,12 @@ class Integrand:
     probes: int = 0
 
     @classmethod
-    def of(cls, target: Target, box: Box) -> Self:
+    def of(cls, target: Target, box: Box, on_nan: str = "warn") -> Self:
         """Trace the integrand, or call a black box once to see what it returns."""
         function, layout, dtype = target.integrand, box.layout, box.low.dtype
         assert function is not None
         if isinstance(function, BlackBox):
-            return cls._of_black_box(function, target.args, box)
+            return cls._of_black_box(function, target.args, box, on_nan)
         try:
             programs = Programs(target, layout, dtype)
         except TypeError as error:
@@ -78,11 +79,15 @@ class Integrand:
         return cls(programs, box, programs.output, False)
 
     @classmethod
-    def _of_black_box(cls, function: BlackBox, args: tuple[Any, ...], box: Box) -> Self:
+    def _of_black_box(
+        cls, function: BlackBox, args: tuple[Any, ...], box: Box, on_nan: str
+    ) -> Self:
         # Away from the centre and the diagonal, where singularities tend to lie.
         unit = (np.arange(1, len(box.low) + 1) * (5**0.5 - 1) / 2 % 1).astype(box.low.dtype)
         rows = np.array(_points(box, unit[:, None])).T
         values = function.outputs(rows, box.layout, args, "integrand")
+        if on_nan == "raise":
+            raise_on_nan(values, rows.T)
         output = Layout.of(np.zeros(values.shape[1:]))
         if is_complex := np.iscomplexobj(values):
             function = _InParts(function)

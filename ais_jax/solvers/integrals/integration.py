@@ -96,7 +96,7 @@ def integrate(
 
     def solve(loop: HostLoop) -> Integral:
         nonlocal job
-        known = problem or loop.once(lambda: Integrand.of(target, box), 1)
+        known = problem or loop.once(lambda: Integrand.of(target, box, on_nan), 1)
         job = Job(key, known, budget - known.probes, loop, hints, tolerance)
         outcome = METHODS[method](job)
         loop.check(outcome.tally)

@@ -17,6 +17,7 @@ from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.gradients import evaluate_twice
 from ais_jax.engine.target import HostTarget, Programs
 from ais_jax.solvers.posteriors.space import Space
+from ais_jax.solvers.stopping import raise_on_nan
 
 
 @dataclasses.dataclass
@@ -28,6 +29,7 @@ class Model:
         width: The batch shape for values.
         slope_width: The batch shape for gradients, or ``None`` to use finite differences.
         memory: For a black box, the values so far, if no point is to be paid for twice.
+        raises_on_nan: Whether a NaN is an error at once, for callers that keep no record of it.
     """
 
     function: Programs | HostTarget
@@ -35,6 +37,7 @@ class Model:
     width: int
     slope_width: int | None
     memory: "Memory | None" = None
+    raises_on_nan: bool = False
 
     def values(self, free: Array) -> Array:
         """The log-density at each column, as it came: NaN is not screened."""
@@ -45,12 +48,12 @@ class Model:
             else:
                 log_density = self.memory.values(self.function, points)
             values: Array = _add_factors(log_density, points, log_factors)
-            return values
+            return self._checked(values, free)
         compute = jit_with(_values, self.function.effort(self.width))
         batched: Array = _in_batches(
             functools.partial(compute, self.function, self.space), free, self.width
         )
-        return batched
+        return self._checked(batched, free)
 
     def slopes(self, free: Array, steps: Array) -> tuple[Array, Array]:
         """Values and gradients. Finite differences move each coordinate by these steps."""
@@ -62,7 +65,12 @@ class Model:
         assert isinstance(self.function, Programs)
         compute = functools.partial(_slopes, self.function, self.space)
         values, slopes = _in_batches(compute, free, self.slope_width)
-        return values, slopes
+        return self._checked(values, free), slopes
+
+    def _checked(self, values: Array, free: Array) -> Array:
+        if self.raises_on_nan and np.isnan(values).any():
+            raise_on_nan(values, _constrain(self.space, free)[0])
+        return values
 
     def values_and_free_slopes(self, free: Array) -> tuple[Array, Array | None]:
         """Values, and gradients if they cost no further evaluations."""

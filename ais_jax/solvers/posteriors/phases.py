@@ -43,14 +43,14 @@ class Job:
     def run(self, given: Array, prior: Any, loop: Loop, tolerance: Tolerance | None) -> Posterior:
         """Every phase."""
         plan, (search_key, learning_key, final_key) = self.allocation, phase_keys(self.key, 3)
-        # Only the final sample is differentiated: its draws are held fixed.
-        probing = dataclasses.replace(self.model.held_fixed(), memory=self.memory)
+        probing = self._probing()
         # A resumed call replays a black box's search, so that it remembers as much.
         search_loop = loop.unsaved() if isinstance(probing.function, HostTarget) else loop
         self.modes = find_modes(search_key, probing, given, prior, plan, search_loop)
         self.model = dataclasses.replace(
             self.model, space=_place_windows(self.model.space, self.modes)
         )
+        # Only the final sample is differentiated: its draws are held fixed.
         model, fixed = self.model, self.model.held_fixed()
 
         def learn(learning: Learning) -> Learning:
@@ -60,8 +60,7 @@ class Job:
 
         learning = Learning.start(learning_key, self.modes, plan.rounds, plan.width)
         self.learning = loop.repeat(learn, learning, plan.rounds, plan.width)
-        probing = dataclasses.replace(fixed, memory=self.memory)
-        self.far_values = probing.values(checks.far_probes(self.learning))
+        self.far_values = self._probing().values(checks.far_probes(self.learning))
 
         def draw(sample: FinalSample) -> FinalSample:
             question = sample.ask()
@@ -77,6 +76,12 @@ class Job:
         note = short_of_tolerance(not tolerance.is_met(sample), "stderr or ess")
         return self._conclude(_cut(sample), note)
 
+    def _probing(self) -> Model:
+        """The model for points that are chosen, and not drawn."""
+        return dataclasses.replace(
+            self.model.held_fixed(), memory=self.memory, raises_on_nan=self.on_nan == "raise"
+        )
+
     def so_far(self, latest: Any, cause: str) -> Posterior | None:
         """The result of a call that was stopped, given the last complete state of any phase."""
         note = stopped_early(
@@ -90,8 +95,13 @@ class Job:
         sample = FinalSample.start(
             self.key, latest.proposal, 1, latest.width, self.on_nan, "independent"
         )
-        question = Question(points, log_proposal, jnp.int32(latest.width))
-        posterior = self._conclude(sample.tell(self.model.space, question, values), note)
+        # The engine cuts a wide round into batches.
+        width = sample.state.setup.plan.width
+        for start in range(0, latest.width, width):
+            part = slice(start, start + width)
+            question = Question(points[:, part], log_proposal[part], jnp.int32(width))
+            sample = sample.tell(self.model.space, question, values[part])
+        posterior = self._conclude(sample, note)
         return posterior.replace(num_evaluations=posterior.num_evaluations - latest.width)
 
     def _conclude(self, sample: FinalSample, note: Finding | None) -> Posterior:

@@ -1,0 +1,62 @@
+"""A solver that is stopped by a NaN or by Ctrl-C, in any phase."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ais_jax as aj
+from tests.checks import assert_right, warning_about
+
+KEY, ZERO = jax.random.key(0), np.zeros(1)
+
+SOLVERS = {
+    "sample": lambda f: aj.sample(KEY, f, ZERO, 2500, on_nan="raise"),
+    "probability": lambda f: aj.probability(
+        KEY, f, aj.Gaussian([0.0], 1.0), -0.01, 2000, on_nan="raise"
+    ),
+    "integrate": lambda f: aj.integrate(KEY, f, [(0, 1)], 2000, on_nan="raise"),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", [0, 1, 130, 200])
+@pytest.mark.parametrize("name", SOLVERS)
+def test_one_nan_in_the_search_is_raised_with_its_point(name, call):
+    seen = []
+
+    def function(x):
+        seen.append(x)
+        return np.nan if len(seen) == call + 1 else -((x[0] - 1) ** 2)
+
+    with pytest.raises(FloatingPointError) as caught:
+        SOLVERS[name](aj.BlackBox(function))
+    assert f"such as {seen[call]}" in str(caught.value)
+    assert len(seen) < 1000
+
+
+@pytest.mark.slow
+def test_a_nan_that_only_scouts_reach_is_raised():
+    with pytest.raises(FloatingPointError, match="such as") as caught:
+        SOLVERS["sample"](lambda x: jnp.where(x[0] > 1, jnp.nan, -1e12 * x[0] ** 2))
+    assert float(str(caught.value).split("[")[1].split("]")[0]) > 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
+def test_a_large_run_that_is_stopped_while_learning_has_a_result(error):
+    sizes = []
+
+    def log_density(x):
+        sizes.append(len(x))
+        if sum(sizes) > 60_000:
+            raise error
+        return -(x[:, 0] ** 2)
+
+    try:
+        result = aj.sample(KEY, aj.BlackBox(log_density, vectorized=True), ZERO, 400_000)
+    except aj.BlackBoxError as caught:
+        result = caught.result
+    assert_right(result.log_z, np.log(np.pi) / 2, useful=0.02)
+    assert result.num_evaluations == sum(sizes[:-1])
+    warning_about(result, "before it had finished")
