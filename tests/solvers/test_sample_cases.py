@@ -100,7 +100,8 @@ def test_an_angle_has_mass_at_both_ends(option, size):
     ends = {option: (0, 2 * np.pi)}
     result = aj.sample(KEY, lambda x, size: size * jnp.cos(x[0]), ZERO, args=(size,), **ends)
     assert_right(result.log_z, np.log(2 * np.pi * special.i0(size)), useful=0.002)
-    assert_right(result.mean, np.pi, useful=0.01)
+    mean = np.pi if option == "bounds" else 2 * np.pi * (result.mean.value > np.pi)
+    assert_right(result.mean, mean, useful=0.01)
     assert 0 <= result.draws.min() < result.draws.max() <= 2 * np.pi
     assert result.reliable
 

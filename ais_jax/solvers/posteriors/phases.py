@@ -47,9 +47,8 @@ class Job:
         # A resumed call replays a black box's search, so that it remembers as much.
         search_loop = loop.unsaved() if isinstance(probing.function, HostTarget) else loop
         self.modes = find_modes(search_key, probing, given, prior, plan, search_loop)
-        self.model = dataclasses.replace(
-            self.model, space=_place_windows(self.model.space, self.modes)
-        )
+        space = self.model.space.windowed(self.modes.points, self.modes.roots, self.modes.shares)
+        self.model = dataclasses.replace(self.model, space=space)
         # Only the final sample is differentiated: its draws are held fixed.
         model, fixed = self.model, self.model.held_fixed()
 
@@ -122,10 +121,6 @@ class Job:
         return posterior.replace(num_evaluations=posterior.num_evaluations - self.memory.saved)
 
 
-def _place_windows(space: Space, modes: Modes) -> Space:
-    return space if space.periods is None else space.windowed(modes.points[0])
-
-
 def _cut(sample: FinalSample) -> FinalSample:
     done = int(sample.state.batch)
     return (
@@ -156,4 +151,5 @@ def _conclude(
     findings += [] if space.bounds is None else [checks.coarse_near_bounds(space, result)]
     findings += [] if note is None else [note]
     nan_share = sample.nan_mass / state.num_batches
-    return as_posterior(result.replace(num_evaluations=spent), layout, findings, nan_share)
+    result = result.replace(num_evaluations=spent)
+    return as_posterior(result, layout, findings, nan_share, space.periods)

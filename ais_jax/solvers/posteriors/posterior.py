@@ -20,6 +20,7 @@ from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding, sentences
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import divide, finite_or_zero, normalize
+from ais_jax.solvers.posteriors import circular
 from ais_jax.solvers.replay import replay
 
 _TAIL_REMEDY = (
@@ -34,13 +35,15 @@ class Posterior(Result):
     """A ``Result`` with summaries. Parameters keep the shape and names of ``init``.
 
     ``draws``, ``ess`` and ``history`` describe the final sample, with one stage for each Sobol set.
-    ``proposal`` lives in the unbounded space.
+    ``proposal`` lives in the unbounded space. A periodic coordinate has its circular mean, and its
+    other summaries are taken within half a period of that.
     """
 
     _findings: list[Finding]
     _nan_share: Array
     # After ``transform``: the parameters that were sampled, of which ``_findings`` speak.
     _sampled: Layout | None = static(default=None)
+    _periods: Array | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -120,19 +123,21 @@ class Posterior(Result):
 
 
 def as_posterior(
-    result: Result, layout: Layout, findings: list[Finding], nan_share: Array
+    result: Result, layout: Layout, findings: list[Finding], nan_share: Array, periods: Array | None
 ) -> Posterior:
     """Name the parameters of an engine's result, and complete its error bars.
 
     Sobol points can make the sampling error smaller than the rounding in the log-density, and
     smaller than what a moderately heavy tail hides. So both are added.
     """
+    if periods is not None:
+        result = circular.with_circular_means(result, periods)
     fields: dict[str, Any] = {
         name: value for name, value in vars(result).items() if name != "_cache"
     }
     record = result._record.replace(allowed_tails=result._record.fit_tails())
     fields |= {"_layout": layout, "_record": record}
-    posterior = Posterior(**fields, _findings=findings, _nan_share=nan_share)
+    posterior = Posterior(**fields, _findings=findings, _nan_share=nan_share, _periods=periods)
     size = jnp.abs(finite_or_zero(result.log_z.value)) + layout.size
     rounding = 2 * np.finfo(size.dtype).eps * size
     spread = jnp.sqrt(lax.stop_gradient(_variances(posterior)))
@@ -142,14 +147,24 @@ def as_posterior(
     unseen = record.allowed_tails.unseen()[0] * lax.stop_gradient(weights).max()
     log_z = result.log_z.replace(stderr=jnp.hypot(result.log_z.stderr, jnp.hypot(rounding, unseen)))
     mean = record.allow_for_tails(mean, offsets * weights)
+    if periods is not None:
+        is_unknown = circular.has_no_direction(record, periods)
+        mean = mean.replace(stderr=jnp.where(is_unknown, jnp.inf, mean.stderr))
     return posterior.replace(mean=shaped(mean, layout), log_z=log_z)
+
+
+def _points(run: Posterior) -> Array:
+    """The draws as columns, with each periodic coordinate unrolled about its mean."""
+    assert run._record.past is not None
+    centre = run._record.weighted.points.mean
+    return circular.unrolled(run._record.past.points, centre, run._periods)
 
 
 def _offsets(run: Posterior) -> tuple[Array, Array]:
     """The draws less their mean, zero where they have no weight, and the normalised weights."""
     assert run._record.past is not None
     weights = normalize(run._record.past.log_weights)
-    offsets = run._record.past.points - run._record.weighted.points.mean[:, None]
+    offsets = _points(run) - run._record.weighted.points.mean[:, None]
     return jnp.where(weights > 0, offsets, 0), weights
 
 
@@ -170,6 +185,9 @@ def _std(run: Posterior) -> Estimate:
     variance = run._record.estimate_of(divide(offsets, unit[:, None]) ** 2, "expect")
     root = jnp.sqrt(variance.value)
     estimate = Estimate(unit * root, unit * variance.stderr / (2 * root), None, variance.df)
+    if run._periods is not None:
+        is_unknown = circular.has_no_direction(run._record, run._periods)
+        estimate = estimate.replace(stderr=jnp.where(is_unknown, jnp.inf, estimate.stderr))
     if run._sampled is not None:
         estimate = _with_rounding(estimate, run._record.weighted.points.mean, _is_constant(run))
     return shaped(estimate, run._layout)
@@ -188,9 +206,7 @@ def _quantile(run: Posterior, levels: Array) -> Any:
             totals[-1] > 0, values[jnp.minimum(places, jnp.sum(weights > 0) - 1)], jnp.nan
         )
 
-    return run._layout.unflatten(
-        jnp.moveaxis(lax.map(of_coordinate, run._record.past.points), 0, -1)
-    )
+    return run._layout.unflatten(jnp.moveaxis(lax.map(of_coordinate, _points(run)), 0, -1))
 
 
 def _precision(run: Posterior) -> Finding:
@@ -233,7 +249,7 @@ def _not_finite(run: Posterior) -> Finding:
 
 def _like(run: Posterior, result: Result, layout: Layout, nan_share: Array) -> Posterior:
     """A replayed result, which inherits what was found while sampling."""
-    posterior = as_posterior(result, layout, run._findings, nan_share)
+    posterior = as_posterior(result, layout, run._findings, nan_share, run._periods)
     if run._sampled is None:
         return posterior
     flat = posterior.mean.replace(
@@ -264,4 +280,6 @@ def _transform(run: Posterior, values: Array, layout: Layout) -> Posterior:
     is_void = ~jnp.isfinite(values) & ~(normalize(past.log_weights) > 0)
     log_weights = jnp.where(is_void.any(axis=0), -jnp.inf, past.log_weights)
     result = replay(run, jnp.where(is_void, 0, values), log_weights)
-    return _like(run, result, layout, run._nan_share).replace(log_z=run.log_z)
+    return _like(run.replace(_periods=None), result, layout, run._nan_share).replace(
+        log_z=run.log_z
+    )

@@ -1,6 +1,6 @@
 """The map from the unbounded space in which a solver works to the user's coordinates."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,27 +10,38 @@ from jax import Array
 from ais_jax._inputs import as_reals
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, is_traced
+from ais_jax.engine.compiling import quick_jit
+from ais_jax.kernels import linalg
 from ais_jax.solvers.bounds import as_bounds
 
 # The edges of a periodic coordinate's window are this soft, in periods.
 _WINDOW_EDGE = 1 / 24
 
 
+class Centres(NamedTuple):
+    """The Laplace approximations on which the windows are centred, along a leading axis."""
+
+    points: Array
+    inverse_roots: Array
+    log_heights: Array
+
+
 class Space(Pytree):
     """Bounds are met by exp or by the logistic function, and periods by wrapping.
 
     A periodic density is unrolled onto the line under a soft window of one period. The window's
-    shifts by whole periods sum to one, so every integral is kept exactly.
+    shifts by whole periods sum to one, so every integral is kept exactly. An edge would cut a mode
+    in two, so each mode has a window of its own, and they are blended by periodic shares.
 
     Attributes:
         bounds: Columns of low and high ends, or ``None`` if nothing is bounded.
         periods: Likewise for the periodic coordinates.
-        centre: The middle of each window, or ``None`` while the modes are being sought.
+        centre: Where the windows lie, or ``None`` while the modes are being sought.
     """
 
     bounds: Array | None
     periods: Array | None
-    centre: Array | None = None
+    centre: Centres | None = None
 
     @classmethod
     def of(cls, bounds: Any, periodic: Any, layout: Layout, dtype: Any) -> Self:
@@ -83,12 +94,24 @@ class Space(Pytree):
             wraps, start, length = self._period()
             points = jnp.where(wraps, start + jnp.mod(free - start, length), points)
             if self.centre is not None:
-                turns = (free - self.centre[:, None]) / length
-                edges = (jax.nn.log_sigmoid((0.5 + t) / _WINDOW_EDGE) for t in (turns, -turns))
-                log_factors += jnp.where(
-                    wraps, sum(edges) + np.log1p(-np.exp(-1 / _WINDOW_EDGE)).item(), 0
-                )
+                return points, log_factors.sum(axis=0) + self._log_window(free, self.centre)
         return points, log_factors.sum(axis=0)
+
+    def _log_window(self, free: Array, centres: Centres) -> Array:
+        wraps, _, length = self._period()
+
+        def of_mode(point: Array, inverse_root: Array) -> tuple[Array, Array]:
+            turns = (free - point[:, None]) / length
+            edges = (jax.nn.log_sigmoid((0.5 + t) / _WINDOW_EDGE) for t in (turns, -turns))
+            window = sum(edges) + np.log1p(-np.exp(-1 / _WINDOW_EDGE)).item()
+            radii = linalg.squared_distances(inverse_root, point, self.nearest_copy(free, point))
+            return jnp.where(wraps, window, 0).sum(axis=0), radii
+
+        windows, radii = jax.vmap(of_mode)(centres.points, centres.inverse_roots)
+        # Far out the radii overflow, and any shares will do.
+        radii = jnp.fmin(radii, np.finfo(radii.dtype).max)
+        log_shares = jax.nn.log_softmax(centres.log_heights[:, None] - radii / 2, axis=0)
+        return jax.nn.logsumexp(log_shares + windows, axis=0)
 
     def unconstrain(self, points: Array) -> Array:
         """The inverse map. A point on a bound moves inside, and one beyond it becomes NaN."""
@@ -132,9 +155,17 @@ class Space(Pytree):
         wraps, _, length = self._period()
         return jnp.where(wraps, length / 3, jnp.inf)[:, 0]
 
-    def windowed(self, centre: Array) -> Self:
-        """This space with its windows placed."""
-        return self if self.periods is None else self.replace(centre=centre)
+    def windowed(self, points: Array, roots: Array, shares: Array) -> Self:
+        """This space with a window on each of these modes."""
+        if self.periods is None:
+            return self
+        return self.replace(centre=_centres(points, roots, shares))
+
+
+@quick_jit("least")
+def _centres(points: Array, roots: Array, shares: Array) -> Centres:
+    log_dets = jax.vmap(linalg.log_det_root, (0, None))(roots, points.shape[1])
+    return Centres(points, jax.vmap(linalg.invert_root)(roots), jnp.log(shares) - log_dets)
 
 
 def _just_inside(bounds: Array) -> tuple[Array, Array]:
