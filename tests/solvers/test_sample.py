@@ -120,3 +120,20 @@ def test_a_function_without_a_gradient():
         return -squares / 2 - 1e4 * (x[1] - x[0]) ** 2 / 2
 
     assert_right(aj.sample(KEY, log_density, ZERO).log_z, np.log(2 * np.pi / 100), useful=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("start", "mean", "std"),
+    [(1e30, 2e30, 1e29), (-1e80, -3e80, 1e77), (1e-30, 2e-30, 1e-31), (1e-30, 1.0, 1.0)],
+    ids=["huge", "negative", "tiny", "a rounded zero"],
+)
+def test_scales_come_from_the_start(start, mean, std):
+    def log_density(x, mean, std):
+        return jax.scipy.stats.norm.logpdf(x, mean, std).sum()
+
+    mean, std = np.array([mean, 0]), np.array([std, 1])
+    result = aj.sample(KEY, log_density, np.array([start, 0]), args=(mean, std))
+    assert_right(result.log_z, 0, useful=0.001)
+    assert_right(result.mean, mean, useful=0.002 * std)
+    assert result.reliable

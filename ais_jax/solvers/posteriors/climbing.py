@@ -40,10 +40,10 @@ class Climb(Pytree):
     done: Array
 
     @classmethod
-    def start(cls, point: Array) -> Self:
-        """The first trial is the start itself."""
+    def start(cls, point: Array, scales: Array) -> Self:
+        """The first trial is the start itself. ``scales`` has a unit for each coordinate."""
         zero, no = jnp.zeros((), point.dtype), jnp.asarray(False)
-        metric = jnp.eye(len(point), dtype=point.dtype)
+        metric = jnp.diag(scales**2)
         return cls(point, zero - jnp.inf, jnp.zeros_like(point), metric, zero + 1, zero, no, no)
 
     def trial(self) -> Array:
@@ -64,8 +64,11 @@ class Climb(Pytree):
         change = self.slope - slope
         bend = matmul(move, change)
         is_concave = ~is_first & (bend > 0.1 * expected)
+        # Until its first update the metric is diagonal, and holds the squares of the units.
+        units = jnp.sqrt(jnp.abs(jnp.diagonal(self.metric)))
+        size = bend / matmul(units * change, units * change)
         improved = _bfgs(
-            jnp.where(self.updates > 0, 1, bend / matmul(change, change)) * self.metric,
+            jnp.where(self.updates > 0, 1, size) * self.metric,
             move,
             change,
             bend,
@@ -75,7 +78,8 @@ class Climb(Pytree):
         updates = self.updates + is_improved
         gain = matmul(slope, matmul(metric, slope))
         # The first step has length one. Where the slope has barely eased, the next is longer.
-        unit_step = 1 / jnp.maximum(jnp.abs(slope).max(), jnp.sqrt(np.finfo(value.dtype).tiny))
+        steepest = jnp.abs(units * slope).max()
+        unit_step = 1 / jnp.maximum(steepest, jnp.sqrt(np.finfo(value.dtype).tiny))
         length = jnp.where(is_first, unit_step, jnp.where(is_improved, 1, 4 * self.length))
         floor = _LEAST_GAIN + 4 * eps * jnp.abs(value)
         converged = (is_improved & (gain < floor) & (rise < 100 * floor)) | (slope == 0).all()
@@ -114,9 +118,9 @@ class Climbers(Pytree):
         return cls(climbs, jax.vmap(Climb.trial)(climbs).T, steps.T, climbs.done.all(), num_calls)
 
     @classmethod
-    def start(cls, points: Array) -> Self:
+    def start(cls, points: Array, scales: Array) -> Self:
         """Climbs from these columns."""
-        return cls.of(jax.vmap(Climb.start)(points.T), jnp.int32(0))
+        return cls.of(jax.vmap(Climb.start, (1, None))(points, scales), jnp.int32(0))
 
     @quick_jit()
     def tell(self, values: Array, slopes: Array) -> Self:

@@ -25,6 +25,8 @@ _DISTANCES = np.array([1, 2, 4, 8, 0.3, 3, 16, 1.5, 5, 50, 2.5, 10, 0.02, 6, 4, 
 # The second scouts lie this many of its own widths from the best summit.
 _WIDTHS = np.array([3, 5, 8, 12, 20, 40, 100, 6])
 _STEP_TOWARDS_SUMMIT = 0.02
+# Where a start sets the scale, it is taken to be off by this share of itself.
+_ROUGHNESS = 0.1
 
 
 @quick_jit(static_argnums=4)
@@ -33,7 +35,8 @@ def first_scouts(key: Array, space: Space, given: Array, prior: Any, count: int)
     given, count = space.unconstrain(given), count - given.shape[1]
     if prior is None:
         distances = np.resize(_DISTANCES, count).astype(given.dtype)
-        cloud = given[:, :1] + distances * noise.normal(key, (len(given), count), given.dtype)
+        offsets = distances * noise.normal(key, (len(given), count), given.dtype)
+        cloud = given[:, :1] + _scales(given[:, :1], False) * offsets
     else:
         cloud = space.unconstrain(prior.sample(key, count).T.astype(given.dtype))
         cloud = jnp.where(jnp.isnan(cloud), 0, cloud)
@@ -49,7 +52,8 @@ def first_climbs(scouts: Array, values: Array, num_given: int, count: int) -> Cl
     place = jnp.arange(len(values), dtype=jnp.float32)
     is_best = place == jnp.where(_inside(values), values, -jnp.inf).argmax()
     priority = jnp.where(is_best & (place >= num_given), num_given - 0.5, place)
-    return _climb_from(scouts, jnp.where(_inside(values), priority, priority + len(values)), count)
+    priority = jnp.where(_inside(values), priority, priority + len(values))
+    return _climb_from(scouts, priority, count, _scales_of_scouts(scouts, values))
 
 
 @quick_jit(static_argnums=3)
@@ -73,7 +77,7 @@ def second_climbs(
     scouts: Array, values: Array, more: Array, more_values: Array, stepped: Array, count: int
 ) -> Climbers:
     """Climb from the highest scouts that seem to lie on other hills, and then from the latest."""
-    values = jnp.concatenate([values, more_values])
+    scales, values = _scales_of_scouts(scouts, values), jnp.concatenate([values, more_values])
     is_elsewhere = _inside(values) & ~(stepped > values - 1e-3)
     best = jnp.where(is_elsewhere, values, -jnp.inf).max()
     # The first wave began with the earliest scouts.
@@ -81,12 +85,29 @@ def second_climbs(
     priority = jnp.where(
         is_elsewhere, jnp.log1p(best - values), 1e3 + place + 1e6 * ~_inside(values)
     )
-    return _climb_from(jnp.concatenate([scouts, more], axis=1), priority, count)
+    return _climb_from(jnp.concatenate([scouts, more], axis=1), priority, count, scales)
 
 
 def _inside(values: Array) -> Array:
     return jnp.isfinite(values) & (values > STANDS_FOR_ZERO)
 
 
-def _climb_from(scouts: Array, priority: Array, count: int) -> Climbers:
-    return Climbers.start(scouts[:, jax.lax.top_k(-priority.astype(jnp.float32), count)[1]])
+def _scales(point: Array, is_tiny: Array | bool) -> Array:
+    """Each coordinate's unit is 1, unless that and the point differ beyond the precision."""
+    limits, size = np.finfo(point.dtype), jnp.abs(point)
+    # A metric holds their squares.
+    own = jnp.clip(_ROUGHNESS * size, limits.tiny**0.45, limits.max**0.45)
+    return jnp.where((size * limits.eps > 1) | (is_tiny & (size > 0)), own, 1)
+
+
+def _scales_of_scouts(scouts: Array, values: Array) -> Array:
+    """A start near zero may be a rounded zero. Only if every live scout is, is the scale tiny."""
+    inside = _inside(values)
+    reach = jnp.abs(scouts).max(axis=1, where=inside, initial=0)
+    best = scouts[:, jnp.where(inside, values, -jnp.inf).argmax()]
+    return _scales(best, inside.any() & (reach < np.finfo(scouts.dtype).eps))
+
+
+def _climb_from(scouts: Array, priority: Array, count: int, scales: Array) -> Climbers:
+    chosen = jax.lax.top_k(-priority.astype(jnp.float32), count)[1]
+    return Climbers.start(scouts[:, chosen], scales)
