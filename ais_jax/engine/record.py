@@ -13,13 +13,16 @@ from ais_jax.engine.booking import num_merges
 from ais_jax.engine.faults import Faults
 from ais_jax.engine.setup import Setup
 from ais_jax.engine.storage import Columns, Table, Tails
-from ais_jax.estimation.estimate import Estimate
+from ais_jax.estimation.estimate import Estimate, allow_for_unseen, is_constant
 from ais_jax.estimation.ledger import Entry
 from ais_jax.estimation.tail_fit import TailFit
 from ais_jax.kernels import elementary
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.tails import usual_tail_size
 from ais_jax.kernels.weights import divide, finite_or_zero, normalize
+
+# A weighted mean of ones is 1 within this many roundings.
+_ROUNDINGS = 64
 
 
 class Record(Pytree):
@@ -160,9 +163,12 @@ class Record(Pytree):
     def estimate_of(self, values: Array, kind: str) -> Estimate:
         """:meth:`estimate` with other values of the integrand, one column for each stored draw."""
         estimate = self.estimate(self.summarise(values, settled=kind == "settled"), kind)
+        weights = normalize(self.column_log_weights(settled=False))
+        if kind == "expect":
+            is_same = is_constant(values.astype(weights.dtype), weights > 0)
+            estimate = allow_for_unseen(estimate, is_same, self.weighted.mass.ess[0])
         if self.allowed_tails is None:
             return estimate
-        weights = normalize(self.column_log_weights(settled=False))
         if kind == "expect":
             terms = weights * (values - estimate.value[:, None])
         else:
@@ -173,7 +179,12 @@ class Record(Pytree):
         """The integrand's expectation if ``kind`` is ``"expect"``, and otherwise its integral."""
         assert entry.integral is not None
         if kind == "expect":
-            return self.ratio(entry.values)
+            assert entry.values is not None
+            # Sums show no more than that an event held at every draw, up to their rounding.
+            tally = entry.values.estimate(few_units=False)
+            gap = jnp.maximum(jnp.abs(tally.value - 1), tally.stderr)
+            is_certain = gap < _ROUNDINGS * np.finfo(self.setup.dtype).eps
+            return allow_for_unseen(self.ratio(entry.values), is_certain, entry.mass.ess[0])
         return self._allow_for_merging(entry.integral.estimate(few_units=self.setup.few_units))
 
     def summarise(self, values: Array, settled: bool) -> Entry:

@@ -71,6 +71,22 @@ def _interval(value: Any, stderr: Any, df: Array | None, level: Array) -> tuple[
     return jax.tree.map(jnp.subtract, value, half), jax.tree.map(jnp.add, value, half)
 
 
+def allow_for_unseen(estimate: Estimate, is_constant: Array, ess: ArrayLike) -> Estimate:
+    """A function that was the same at every draw may be zero on about one part in ``ess``."""
+    size = lax.stop_gradient(jnp.abs(estimate.value) / jnp.maximum(ess, 1))
+    unseen, covariance = jnp.where(is_constant, size, 0), estimate.covariance
+    if covariance is not None:
+        covariance = jnp.where(jnp.diag(unseen) > 0, unseen**2, covariance)
+    stderr = jnp.where(is_constant, jnp.maximum(estimate.stderr, unseen), estimate.stderr)
+    return estimate.replace(stderr=stderr, covariance=covariance)
+
+
+def is_constant(values: Array, counts: ArrayLike) -> Array:
+    """Whether the values that count are all equal, along the last axis."""
+    high = values.max(axis=-1, where=counts, initial=-jnp.inf)
+    return high == values.min(axis=-1, where=counts, initial=jnp.inf)
+
+
 def student_quantile(z: ArrayLike, df: Array) -> Array:
     """Student's quantile at the level of the normal quantile ``z``.
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ais_jax.engine.compiling import quick_jit
-from ais_jax.estimation.estimate import Estimate
+from ais_jax.estimation.estimate import Estimate, allow_for_unseen, is_constant
 from ais_jax.estimation.tally import safe_sqrt
 from ais_jax.kernels.weights import divide
 from ais_jax.toolkit import _terms
@@ -15,9 +15,9 @@ from ais_jax.toolkit._moments import moments, ratio_moments
 _LEAST_ESS = 1.999
 
 
+@quick_jit("full")
 def monte_carlo(values: Array) -> Estimate:
-    estimate: Estimate = importance(values, None)
-    return estimate
+    return allow_for_unseen(importance(values, None), is_constant(values.T, True), len(values))
 
 
 @quick_jit("full")
@@ -41,7 +41,8 @@ def log_z(log_weights: Array) -> Estimate:
 @quick_jit("full")
 def self_normalized(values: Array, log_weights: Array) -> Estimate:
     (mean, covariance, units), ess = ratio_moments(values, log_weights)
-    return _terms.as_estimate(mean, covariance, units, ess > _LEAST_ESS, values.ndim == 2)
+    estimate = _terms.as_estimate(mean, covariance, units, ess > _LEAST_ESS, values.ndim == 2)
+    return allow_for_unseen(estimate, is_constant(values.T, log_weights > -jnp.inf), ess)
 
 
 @quick_jit("full")
