@@ -1,7 +1,10 @@
 """One way to write a solver's loops, whether Python or XLA runs them."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -30,6 +33,10 @@ class Loop:
     def once(self, evaluate: Callable[[], T], cost: int) -> T:
         """Make ``cost`` evaluations that belong to no loop."""
         return evaluate()
+
+    def in_place(self, update: Callable[[], T]) -> T:
+        """End a step with an update that takes over the memory of the last state."""
+        return update()
 
     def unsaved(self) -> "Loop":
         """Loops of which a checkpoint keeps only a black box's values, and no state."""
@@ -77,6 +84,12 @@ class HostLoop(Loop):
         self.progress(cost)
         return values
 
+    def in_place(self, update: Callable[[], T]) -> T:
+        # Until the new state is noted, there is none from which to make a result.
+        with _ctrl_c_deferred():
+            self.latest = state = update()
+        return state
+
     def unsaved(self) -> Loop:
         return HostLoop(self.progress, on_nan=self.on_nan)
 
@@ -118,6 +131,23 @@ class HostLoop(Loop):
         if checkpoint is not None:
             checkpoint.end()
         return state
+
+
+@contextlib.contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    handler = signal.getsignal(signal.SIGINT)
+    # Only the main thread runs Python's handlers.
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    caught: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *details: caught.append(details))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if caught:
+        handler(*caught[0])
 
 
 def solve_on_host(

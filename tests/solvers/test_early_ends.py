@@ -1,11 +1,16 @@
 """A solver that is stopped by a NaN or by Ctrl-C, in any phase."""
 
+import signal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import ais_jax as aj
+from ais_jax.solvers.posteriors.final_sample import FinalSample
+from ais_jax.solvers.rare_events.sets import Sets
 from tests.checks import assert_right, warning_about
 
 KEY, ZERO = jax.random.key(0), np.zeros(1)
@@ -60,3 +65,33 @@ def test_a_large_run_that_is_stopped_while_learning_has_a_result(error):
     assert_right(result.log_z, np.log(np.pi) / 2, useful=0.02)
     assert result.num_evaluations == sum(sizes[:-1])
     warning_about(result, "before it had finished")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "state", "update", "log_z"),
+    [
+        ("sample", FinalSample, "tell", np.log(np.pi) / 2),
+        ("probability", Sets, "with_set", np.log(stats.norm.cdf(1.1) - stats.norm.cdf(0.9))),
+    ],
+)
+def test_ctrl_c_just_after_a_state_gave_up_its_memory(name, state, update, log_z, monkeypatch):
+    whole, calls = getattr(state, update), []
+
+    def interrupted(*args):
+        calls.append(updated := whole(*args))
+        if len(calls) == 8:
+            signal.raise_signal(signal.SIGINT)
+        return updated
+
+    monkeypatch.setattr(state, update, interrupted)
+    # A job in the background starts with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        result = SOLVERS[name](aj.BlackBox(lambda x: -((x[0] - 1) ** 2)))
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert len(result.history.size) == 8
+    assert_right(result.log_z, log_z, useful=0.2)
+    warning_about(result, "interrupted")

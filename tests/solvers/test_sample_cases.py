@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import ais_jax as aj
 from ais_jax.solvers.posteriors.allocation import Allocation
+from ais_jax.solvers.posteriors.final_sample import FinalSample
 from tests.checks import assert_right, warning_about
 
 pytestmark = pytest.mark.core
@@ -35,6 +36,20 @@ def test_huge_offsets(offset):
     assert_right(result.log_z, 0.5 * np.log(2 * np.pi) + offset, useful=0.001)
     assert_right(result.mean, 0, useful=0.001)
     assert result.reliable
+
+
+def test_a_set_does_not_copy_those_before_it(monkeypatch):
+    """Or the time would grow with the square of the budget."""
+    ask, addresses = FinalSample.ask, []
+
+    def noting(sample):
+        addresses.append(sample.state.past.points.unsafe_buffer_pointer())
+        return ask(sample)
+
+    monkeypatch.setattr(FinalSample, "ask", noting)
+    result = aj.sample(KEY, cut_normal, ZERO, args=(-np.inf, 0.0, 0.0))
+    assert addresses == addresses[:1] * len(result.history.size)
+    assert_right(result.log_z, 0.5 * np.log(2 * np.pi), useful=0.001)
 
 
 def test_infinite_density_and_no_support_are_not_reliable():

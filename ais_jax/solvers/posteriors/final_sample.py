@@ -11,7 +11,7 @@ from jax import Array
 from ais_jax._inputs import as_number, as_positive
 from ais_jax._pytree import Pytree
 from ais_jax.engine import steps
-from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.method import Method
 from ais_jax.engine.steps import Question, State
 from ais_jax.engine.target import Values
@@ -21,6 +21,9 @@ from ais_jax.kernels.weights import divide, log_sum, normalize
 from ais_jax.solvers.posteriors.cushioned import CushionedMixture
 from ais_jax.solvers.posteriors.space import Space
 from ais_jax.solvers.stopping import LEAST_SETS_TO_STOP
+
+# A tolerance is tested after each set, so it must not read all the draws each time.
+_SETS_FOR_SPREAD = 64
 
 
 class FinalSample(Pytree):
@@ -53,9 +56,13 @@ class FinalSample(Pytree):
         """The next set, in the unbounded space."""
         return steps.ask(self.state)
 
-    @quick_jit()
     def tell(self, space: Space, question: Question, log_density: Array) -> Self:
-        """Record a set under the user's coordinates."""
+        """Record a set under the user's coordinates, in the memory of this sample, which is void."""
+        step = jit_with(FinalSample._with_set, "light", donate_argnums=0)
+        told: Self = step(self, space, question, log_density)
+        return told
+
+    def _with_set(self, space: Space, question: Question, log_density: Array) -> Self:
         points = space.constrain(question.points)[0]
         shown = question._replace(points=jnp.where(jnp.isfinite(points), points, 0))
         proposal: CushionedMixture = self.state.proposal
@@ -104,8 +111,10 @@ def _quality(state: State) -> tuple[Array, Array]:
     entries: Entry = state.ledger.get()[0]
     entry = entries.combine(jnp.zeros_like(entries.mass.count))
     mean = entry.points.estimate(few_units=True)
+    first = slice(_SETS_FOR_SPREAD * state.setup.plan.width)
     variances = matmul(
-        (state.past.points - mean.value[:, None]) ** 2, normalize(state.past.log_weights)
+        (state.past.points[:, first] - mean.value[:, None]) ** 2,
+        normalize(state.past.log_weights[first]),
     )
     worst = divide(mean.stderr, jnp.sqrt(variances)).max()
     return jnp.maximum(worst, entry.mass.log_estimate(few_units=True).stderr), entry.mass.ess[0]

@@ -63,8 +63,8 @@ class Job:
 
         def draw(sample: FinalSample) -> FinalSample:
             question = sample.ask()
-            told: FinalSample = sample.tell(model.space, question, model.values(question.points))
-            return told
+            values = model.values(question.points)
+            return loop.in_place(lambda: sample.tell(model.space, question, values))
 
         sample = FinalSample.start(
             final_key, self.learning.proposal, plan.sets, plan.set_size, self.on_nan

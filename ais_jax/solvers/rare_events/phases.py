@@ -71,7 +71,8 @@ class Job:
 
         def draw(sets: Sets) -> Sets:
             normals, log_weights = draw_set(final_key, sets.done, proposal, plan.set_size)
-            return sets.with_set(normals, log_weights, self.score(normals))
+            scored = self.score(normals)
+            return loop.in_place(lambda: sets.with_set(normals, log_weights, scored))
 
         return self._sample(draw, Sets.blank(plan.sets, plan.set_size, self.score), loop)
 
