@@ -9,6 +9,7 @@ import functools
 import math
 import os
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any, Self
 
 import jax
@@ -89,7 +90,25 @@ def _describe(hardware: Any) -> Device:
     return Device.cpu(float(memory), cores or 1)
 
 
-def _host_memory() -> float:
+def _host_memory(root: Path = Path("/")) -> float:
+    """The machine's memory, or less if a container or a batch scheduler has set a limit."""
+    sizes = [math.inf]
     if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", {}):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return math.inf
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        # Version 2 of Linux's control groups has one tree, and version 1 one for each controller.
+        tree = root / "sys/fs/cgroup" / controllers
+        name, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(group[1:])
+        limits = (_text(tree / folder / name) for folder in (own, *own.parents))
+        sizes += [int(limit) for limit in limits if limit.isdigit()]
+    return min(sizes)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""

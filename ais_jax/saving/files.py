@@ -30,7 +30,8 @@ def save(path: str | os.PathLike[str], result: Any) -> None:
             f"A {type(result).__name__} is not a pytree of arrays, so nothing of it can be saved. "
             "Subclass ais_jax.Proposal."
         )
-    archive.write(file, {"kind": "object", "content": content}, arrays)
+    shapes = {name: array.shape for name, array in arrays.items()}
+    archive.write(file, {"kind": "object", "content": content, "shapes": shapes}, arrays)
 
 
 def load(path: str | os.PathLike[str], like: Any = None) -> Any:
@@ -50,4 +51,8 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         )
     reader = Reader(arrays, like)
     with archive.decoding(file):
+        # The first files did not list their shapes.
+        for name, shape in description.get("shapes", {}).items():
+            if (found := arrays[name].shape) != tuple(shape):
+                raise ValueError(f"{name} has shape {found}, and was saved with {tuple(shape)}")
         return reader.build(description["content"])

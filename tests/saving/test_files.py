@@ -151,6 +151,8 @@ def flip_a_bit(path):
         (lambda path: rewrite(path, ('"width": ', '"width": 99999999999')), "absurd size"),
         (lambda path: rewrite(path, ('"student_t"', '"os.getcwd"')), "class 'os.getcwd'"),
         (lambda path: rewrite(path, ('"ess":', '"expect":')), "other fields"),
+        (lambda path: rewrite(path, **{"content.ess": np.ones(3)}), r"ess has shape \(3,\)"),
+        (lambda path: rewrite(path, **{"content.mean.value": 1.0}), r"saved with \(2,\)"),
     ],
 )
 def test_a_wrong_file_is_refused_with_the_reason(path, result, spoil, message):

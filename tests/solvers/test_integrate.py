@@ -203,3 +203,11 @@ def test_integrals_without_an_error_bar_are_not_reliable():
     nothing = in_eight_dimensions(lambda x: 0 * x[0])
     assert not nothing.reliable
     assert nothing.estimate.stderr == np.inf
+
+
+@pytest.mark.parametrize(
+    "options", [{"budget": 10**18}, {"budget": 1e30, "rtol": 0.1}, {"method": "miser"}]
+)
+def test_an_absurd_budget_is_refused(options):
+    with pytest.raises(ValueError, match="budget must be at most"):
+        aj.integrate(KEY, jnp.sum, [(0, 1)], **{"budget": 10**18} | options)

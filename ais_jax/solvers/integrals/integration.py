@@ -41,6 +41,8 @@ METHODS: dict[str, Callable[[Job], Outcome]] = {
     "split_vegas": split_vegas,
     "betas": betas,
 }
+# The batches, of 1,024 points or more at such a budget, are counted in 32 bits.
+_MOST_BUDGET = 10**12
 
 
 def integrate(
@@ -79,6 +81,10 @@ def integrate(
         on_nan: As for ``run``.
     """
     key, budget = as_key(key), as_count(budget, "budget")
+    if budget > _MOST_BUDGET:
+        raise ValueError(
+            f"budget must be at most {_MOST_BUDGET:.0e}, even with rtol or atol; got {budget}."
+        )
     method, on_nan = as_choice(method, "method", METHODS), as_choice(on_nan, "on_nan", ON_NAN)
     target, box = Target(integrand=as_function(integrand, "integrand"), args=args), Box.of(bounds)
     hints, tolerance = _as_peaks(peaks, box), Tolerance.of(rtol, atol, box.low.dtype)

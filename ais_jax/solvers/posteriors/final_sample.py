@@ -57,7 +57,7 @@ class FinalSample(Pytree):
         return steps.ask(self.state)
 
     def tell(self, space: Space, question: Question, log_density: Array) -> Self:
-        """Record a set under the user's coordinates, in the memory of this sample, which is void."""
+        """Record a set under the user's coordinates. It takes over this sample's memory."""
         step = jit_with(FinalSample._with_set, "light", donate_argnums=0)
         told: Self = step(self, space, question, log_density)
         return told
