@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from ais_jax.kernels.normal_scores import deepest_score
 from ais_jax.proposals import base
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.coordinatewise import Coordinatewise
-from ais_jax.proposals.elliptical import checked_root
+from ais_jax.proposals.elliptical import Elliptical, checked_root
 from ais_jax.proposals.gaussian import Gaussian
 from ais_jax.proposals.given_normals import count_normals, from_normals
 from ais_jax.proposals.noise import Noise
@@ -105,7 +105,7 @@ def _separated(q: Any) -> list[Any]:
     )
 
 
-def _is_normal(q: Any) -> bool:
+def _is_normal(q: Any) -> TypeGuard[Elliptical]:
     return is_elliptical(q) and type(q).standard is Gaussian.standard
 
 

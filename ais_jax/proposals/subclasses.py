@@ -1,6 +1,6 @@
 """When a shortcut for a family may be taken for a user's subclass of it."""
 
-from typing import Any
+from typing import Any, TypeGuard
 
 from ais_jax.proposals.elliptical import Elliptical
 
@@ -11,7 +11,7 @@ _DERIVED = (
 )
 
 
-def is_elliptical(proposal: Any) -> bool:
+def is_elliptical(proposal: Any) -> TypeGuard[Elliptical]:
     """Whether its law follows from ``loc``, ``root``, ``standard`` and ``log_radial`` alone."""
     return isinstance(proposal, Elliptical) and all(
         getattr(type(proposal), name) is getattr(Elliptical, name) for name in _DERIVED
