@@ -30,8 +30,8 @@ from ais_jax.kernels.fusion import stored
 from ais_jax.kernels.weights import log_weights
 from ais_jax.proposals import base
 from ais_jax.proposals.better_noise import AntitheticNoise, SobolNoise
-from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.noise import Noise
+from ais_jax.proposals.subclasses import is_elliptical
 
 
 class State(Pytree):
@@ -155,7 +155,7 @@ def start(key: Array, method: Method, setup: Setup) -> State:
 
 
 def _safe_point(proposal: Any, key: Array, dtype: Any) -> Array:
-    if isinstance(proposal, Elliptical):
+    if is_elliptical(proposal):
         return jax.lax.stop_gradient(proposal.loc)
     return jax.lax.stop_gradient(base.draw(proposal, Noise(key, 1, dtype))[0][:, 0])
 
