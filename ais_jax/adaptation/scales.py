@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ais_jax.kernels import linalg
-from ais_jax.kernels.reductions import short_sum
 
 
 def transform_spread(root: Array, spread: Array) -> Array:
@@ -25,7 +24,7 @@ def shrink_to_identity(spread: Array, ess: Array, dim: int) -> Array:
     Its overall size is one number and is learnt fast. Its shape has about d²/2 numbers, or d if
     it is diagonal, and is learnt slowly.
     """
-    size = short_sum(jnp.diagonal(spread)) / dim if spread.ndim == 2 else spread.mean()
+    size = linalg.trace(spread) / dim if spread.ndim == 2 else spread.mean()
     identity = jnp.eye(dim, dtype=spread.dtype) if spread.ndim == 2 else 1
     trust_in_size = ess / (ess + dim)
     trust_in_shape = ess / (ess + dim + dim * dim / 4) if spread.ndim == 2 else trust_in_size

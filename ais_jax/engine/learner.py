@@ -26,7 +26,6 @@ from ais_jax.kernels.tempering import temper
 from ais_jax.kernels.weights import (
     divide,
     ess,
-    finite_or_zero,
     log_sum,
     log_weights,
     normalize,
@@ -92,12 +91,10 @@ class Learner(Pytree):
             fresh = pool_of(rule, self.proposal, block, *scaled_weights(raw), log_alpha)
             return self.replace(pool=older.merge(rule, fresh))
         least = least_ess(block)
-        weights, peak = scaled_weights(raw)
-        untempered = pool_of(None, self.proposal, block, weights, peak, log_alpha)
+        untempered = pool_of(None, self.proposal, block, *scaled_weights(raw), log_alpha)
         degenerate = older.replace(statistics=None).merge(None, untempered).ess < least
-        power = temper(raw, least, degenerate)
-        weights = jnp.exp(power * (raw - finite_or_zero(peak)))
-        fresh = pool_of(rule, self.proposal, block, weights, power * peak, log_alpha)
+        weights, peak = scaled_weights(temper(raw, least, degenerate) * raw)
+        fresh = pool_of(rule, self.proposal, block, weights, peak, log_alpha)
         alone = fresh.replace(log_mass=untempered.log_mass, tempered=jnp.asarray(True))
         return self.replace(pool=select(degenerate, alone, older.merge(rule, fresh)))
 

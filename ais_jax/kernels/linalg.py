@@ -159,6 +159,11 @@ def invert_root(root: Array) -> Array:
     return inverse
 
 
+def trace(square: Array) -> Array:
+    """The sum of the diagonal."""
+    return jnp.trace(square) if device().is_cpu else short_sum(jnp.diagonal(square))
+
+
 def root_diagonal(root: Array, dim: int) -> Array:
     """The diagonal of the root as a matrix."""
     return jnp.diagonal(root) if root.ndim == 2 else jnp.broadcast_to(root, (dim,))

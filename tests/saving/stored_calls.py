@@ -7,6 +7,7 @@ checkpoint knows a function by its operations or its code, so the functions here
 import contextlib
 import errno
 import json
+import re
 import sys
 import types
 from collections.abc import Callable
@@ -131,6 +132,12 @@ class Case(NamedTuple):
         function = aj.BlackBox(simulator) if self.is_black_box else self.function
         with jax.enable_x64(self.x64):
             return self.call(jax.random.key(0), function, path), simulator.calls
+
+
+def processor():
+    """What decides how compiled code rounds, as far as Linux tells."""
+    text = info.read_text() if (info := Path("/proc/cpuinfo")).exists() else ""
+    return " ".join(sorted({*re.findall(r"(?:cpu family|model)\s*: \d+|avx\w*", text)})) + "\n"
 
 
 def _cases():

@@ -11,7 +11,7 @@ import pytest
 
 from ais_jax.engine import archive
 from tests.checks import SIGMAS, assert_right
-from tests.saving.stored_calls import BUDGETS, CASES, at_every_save
+from tests.saving.stored_calls import BUDGETS, CASES, at_every_save, processor
 
 HERE = Path(__file__).parent
 FILES = sorted(HERE.glob("version_*/checkpoints/*.checkpoint"))
@@ -45,7 +45,10 @@ def test_a_committed_checkpoint_resumes_and_its_work_is_used(stored, tmp_path):
 
     if case.is_black_box:
         result, calls = case(path)
-        assert calls == 0 if case.stop is None else 0 < calls <= case.cost - case.stop
+        assert calls < case.cost
+        # Values outside a saved state are found by their exact points, which depend on rounding.
+        if stored.with_name("processor.txt").read_text() == processor():
+            assert calls == 0 if case.stop is None else 0 < calls <= case.cost - case.stop
     else:
         # A loop that began afresh would save a state of fewer steps than the file had.
         before, saves = steps_of(description), []
