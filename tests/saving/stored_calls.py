@@ -231,5 +231,6 @@ if __name__ == "__main__":
     for name, case in CASES.items():
         if not (path := folder / f"{name}.checkpoint").exists():
             _write(case, path)
+            (folder / "processor.txt").write_text(processor())
             pythons[name] = sys.implementation.cache_tag
             listing.write_text(json.dumps(pythons, indent=1, sort_keys=True) + "\n")
