@@ -6,7 +6,7 @@ standard deviation.
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -16,19 +16,18 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from ais_jax._device import device
+from ais_jax.kernels import entrywise
 from ais_jax.kernels.fusion import stored
 from ais_jax.kernels.reductions import short_sum, sums_in_sequence
 
 # Up to this size, a sum that is written out fuses with its neighbours and vectorises over draws.
 _MOST_UNROLLED = 16
-# Up to this size a GPU keeps a matrix in registers, and needs no call of a library.
-_MOST_FUSED = 8
 _TILE, _LONGEST_TILE = 4, 8192
 
 
 def matmul(a: Array, b: Array) -> Array:
     """``a @ b`` at full precision, which is not the default on GPUs."""
-    if device().is_cpu or min(a.ndim, b.ndim) < 2 or not 0 < a.shape[-1] <= _MOST_FUSED:
+    if min(a.ndim, b.ndim) < 2 or not entrywise.suits(a.shape[-1]):
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     pairs = zip(jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-2), strict=True)
     return _add(column[..., None] * row[..., None, :] for column, row in pairs)
@@ -37,24 +36,11 @@ def matmul(a: Array, b: Array) -> Array:
 def weighted_gram(columns: Array, weights: Array) -> Array:
     """``Σ w x xᵀ`` over the columns."""
     # A library's matrix product spends its time on packing or padding when the result is small.
-    if device().is_cpu:
-        if len(columns) <= 2 * _MOST_UNROLLED and len(weights) <= _LONGEST_TILE:
-            return _gram_by_tiles(columns, weights)
-    elif len(columns) <= _MOST_FUSED:
-        return _gram_in_one_pass(columns, weights)
+    if device().is_cpu and len(columns) <= 2 * _MOST_UNROLLED and len(weights) <= _LONGEST_TILE:
+        return _gram_by_tiles(columns, weights)
+    if entrywise.suits(len(columns)):
+        return entrywise.gram(columns, weights)
     return matmul(columns * weights, columns.T)
-
-
-def _gram_in_one_pass(columns: Array, weights: Array) -> Array:
-    rows = jnp.unstack(columns)
-    pairs = _lower_triangle(len(rows))
-    totals = sums_in_sequence(0, *(rows[i] * weights * rows[j] for i, j in pairs))
-    lower = dict(zip(pairs, totals, strict=True))
-    return _matrix(len(rows), lambda i, j: lower[max(i, j), min(i, j)])
-
-
-def _matrix(dim: int, entry: Callable[[int, int], Any]) -> Array:
-    return jnp.stack([entry(i, j) for i in range(dim) for j in range(dim)]).reshape(dim, dim)
 
 
 def _gram_by_tiles(columns: Array, weights: Array) -> Array:
@@ -119,7 +105,7 @@ def squared_distances(inverse_root: Array, loc: Array, points: Array) -> Array:
     """The squared Mahalanobis distance of each column from ``loc``."""
     if inverse_root.ndim < 2 or len(loc) > _MOST_UNROLLED:
         return squared_norms(apply_root(inverse_root, points - loc[:, None]))
-    if device().is_cpu or _is_fused(len(loc)):
+    if device().is_cpu or entrywise.suits(len(loc)):
         return stored(_written_out, loc[0].astype(jnp.int32), inverse_root, loc, points)
     # A GPU's compiler would cut so long a formula into many kernels, but not a loop over its rows.
     whitened = _add(inverse_root[:, j, None] * (points[j] - loc[j]) for j in range(len(loc)))
@@ -132,7 +118,7 @@ def _written_out(inverse_root: Array, loc: Array, points: Array) -> Array:
     offsets = [
         row - centre for row, centre in zip(jnp.unstack(points), jnp.unstack(loc), strict=True)
     ]
-    entries = _entries(inverse_root)
+    entries = entrywise.entries(inverse_root)
     whitened = (_add(entries[i, j] * offsets[j] for j in range(i + 1)) for i in range(dim))
     return _add(row * row for row in whitened)
 
@@ -144,8 +130,8 @@ def invert_root(root: Array) -> Array:
     dim = len(root)
     if dim > 2 * _MOST_UNROLLED:
         return solve_triangular(root, jnp.eye(dim, dtype=root.dtype), lower=True)
-    if _is_fused(dim):
-        return _inverse_by_entries(root)
+    if entrywise.suits(dim):
+        return entrywise.inverse(root)
 
     # LAPACK wakes its threads even for a tiny matrix, and they then spin on the other cores.
     def join_blocks(level: Array, inverse: Array) -> Array:
@@ -180,7 +166,7 @@ def root_of(square: Array) -> Array:
         return jnp.sqrt(square)
     if len(square) > 2 * _MOST_UNROLLED:
         return lax.linalg.cholesky(square)
-    return _cholesky_by_entries(square) if _is_fused(len(square)) else _small_cholesky(square)
+    return entrywise.cholesky(square) if entrywise.suits(len(square)) else _small_cholesky(square)
 
 
 def _small_cholesky(square: Array) -> Array:
@@ -193,35 +179,3 @@ def _small_cholesky(square: Array) -> Array:
 
     root = lax.scan(eliminate, (square + square.T) / 2, places)[1].T
     return jnp.where((jnp.diagonal(root) > 0).all(), root, jnp.nan)
-
-
-def _is_fused(dim: int) -> bool:
-    return dim <= _MOST_FUSED and not device().is_cpu
-
-
-def _lower_triangle(dim: int) -> list[tuple[int, int]]:
-    return [(i, j) for i in range(dim) for j in range(i + 1)]
-
-
-def _entries(matrix: Array) -> dict[tuple[int, ...], Array]:
-    return dict(zip(np.ndindex(matrix.shape), jnp.unstack(matrix.ravel()), strict=True))
-
-
-def _cholesky_by_entries(square: Array) -> Array:
-    dim, given, zero = len(square), _entries(square), jnp.zeros((), square.dtype)
-    root: dict[tuple[int, int], Array] = {}
-    for i, j in _lower_triangle(dim):
-        rest = (given[i, j] + given[j, i]) / 2 - sum(root[i, k] * root[j, k] for k in range(j))
-        root[i, j] = jnp.sqrt(rest) if i == j else rest / root[j, j]
-    # A pivot that is not positive spoils every later one.
-    exists = root[dim - 1, dim - 1] > 0
-    return _matrix(dim, lambda i, j: jnp.where(exists, root.get((i, j), zero), jnp.nan))
-
-
-def _inverse_by_entries(root: Array) -> Array:
-    given, zero = _entries(root), jnp.zeros((), root.dtype)
-    inverse: dict[tuple[int, int], Array] = {}
-    for i, j in _lower_triangle(len(root)):
-        known = sum(given[i, k] * inverse[k, j] for k in range(j, i))
-        inverse[i, j] = (int(i == j) - known) / given[i, i]
-    return _matrix(len(root), lambda i, j: inverse.get((i, j), zero))
