@@ -27,6 +27,7 @@ LAYERS = [
     "estimation",
     "proposals",
     "kernels",
+    "_precision",
     "_data",
     "_inputs",
     "_layout",

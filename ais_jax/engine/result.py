@@ -11,7 +11,8 @@ from jax import Array
 from ais_jax._device import device
 from ais_jax._inputs import as_choice, as_count, as_function, as_key
 from ais_jax._layout import Layout
-from ais_jax._pytree import Partition, Pytree, is_traced, static, take
+from ais_jax._precision import KeepsPrecision
+from ais_jax._pytree import Partition, is_traced, static, take
 from ais_jax._tables import has_values
 from ais_jax.engine import report
 from ais_jax.engine.black_box import BlackBox
@@ -34,7 +35,7 @@ T = TypeVar("T")
 _MEMORY_PER_RESULT, _MOST_IN_CPU_CACHE = 32, 8
 
 
-class Result(Pytree):
+class Result(KeepsPrecision):
     """Estimates, the weighted sample, diagnostics and a verdict.
 
     It is a pytree. From ``replicate`` or ``jax.vmap`` every array has a leading axis of runs, and
