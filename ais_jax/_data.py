@@ -1,6 +1,7 @@
 """A user's data on their way into JAX, where no number may change beyond rounding."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,10 +11,14 @@ from jax import Array
 
 from ais_jax._device import device
 from ais_jax._inputs import refuse_mask
-from ais_jax._opaque import is_pandas, numpy_within
+from ais_jax._opaque import is_pandas, variables_within
 from ais_jax._pytree import Partition, fits, is_traced
 
 T = TypeVar("T")
+
+# Checkpoints of format 1 know a function by a trace in the caller's precision, in which Python's
+# integers were traced too. While this is set, functions are traced so.
+AS_VERSION_1 = contextvars.ContextVar("as_version_1", default=False)
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -138,7 +143,7 @@ def refuse_changed_numbers(reader: Any, constants: Callable[[], list[Any]], name
     """Raise if a trace's constants show that JAX has mangled an array that the function reads."""
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return
-    for array in (it for it in map(np.asarray, numpy_within(reader)) if not fits(it)):
+    for array in (np.asarray(it) for it in variables_within(reader) if not fits(it)):
         is_whole = array.dtype.kind in "iu"
         with np.errstate(over="ignore"):
             narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))

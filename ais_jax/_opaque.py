@@ -70,8 +70,8 @@ def is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _LIBRARIES
 
 
-def numpy_within(root: Any) -> list[Any]:
-    """The NumPy arrays and numbers among the variables of a function, and of those it calls."""
+def variables_within(root: Any) -> list[Any]:
+    """The NumPy arrays and numbers, and the functions, that a function reads or calls."""
     found, seen, queue = [], {}, [(root, _DEPTH)]
     for value, depth in queue:
         if isinstance(value, int | float | str | Array | types.ModuleType) or id(value) in seen:
@@ -85,6 +85,7 @@ def numpy_within(root: Any) -> list[Any]:
         elif isinstance(value, list | tuple | dict):
             queue += [(it, depth) for it in (value.values() if isinstance(value, dict) else value)]
         else:
+            found += [value] if callable(value) else []
             queue += [(it, depth) for it in _runs_with(value)]
             if depth and not isinstance(value, type) and hasattr(value, "__dict__"):
                 queue.append((vars(value), depth - 1))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 from ais_jax._device import device
@@ -22,6 +23,9 @@ T = TypeVar("T")
 _CACHE = "_cache"
 # On a GPU a reduction is a kernel of its own, and a few terms written out are not.
 _MOST_WRITTEN_OUT = 32
+
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = get_opaque_trace_state()
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -162,6 +166,11 @@ def fits(leaf: Any) -> bool:
 def is_traced(tree: Any) -> bool:
     """Whether any value is unknown until the compiled code runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_tracing() -> bool:
+    """Whether this call is inside a transformation, even if all its arguments are constants."""
+    return bool(get_opaque_trace_state() != _TOP_LEVEL)
 
 
 def select(condition: ArrayLike, chosen: T, other: T) -> T:

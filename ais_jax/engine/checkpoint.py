@@ -32,6 +32,10 @@ _WORK_PER_SAVE = 20
 _LEAST_SECONDS = 1.0
 
 
+class OtherProblemError(archive.FileError):
+    """The file describes another call than this one."""
+
+
 class Boxed(NamedTuple):
     """A ``BlackBox``, and how it is called."""
 
@@ -97,15 +101,16 @@ class Checkpoint:
             self._sources[name] |= known
 
     def _compare(self, saved: dict[str, str]) -> None:
+        def other(reason: str) -> OtherProblemError:
+            return OtherProblemError(*self.refusal(reason).args)
+
         for name, own in _platform().items():
             if saved[name] != own:
-                raise self.refusal(f"it was made with {name} {saved[name]}, and this is {own}")
+                raise other(f"it was made with {name} {saved[name]}, and this is {own}")
         if saved.keys() != self._problem.keys():
             raise self.refusal("it is from another problem, given to another function of ais_jax")
         if different := [name for name, own in self._problem.items() if saved[name] != own]:
-            raise self.refusal(
-                f"it is from another problem, with a different {', '.join(different)}"
-            )
+            raise other(f"it is from another problem, with a different {', '.join(different)}")
 
     def _question_witnesses(self, name: str) -> None:
         """A black box whose code has changed, as after a repair, must give the same values."""

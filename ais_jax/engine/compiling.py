@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, cast
 
 import jax
-from jax.extend.core import get_opaque_trace_state
 
 from ais_jax._device import device
+from ais_jax._pytree import is_tracing as is_tracing
 from ais_jax.kernels.merging import merged
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -33,14 +33,6 @@ GPU_OPTIONS = {
 
 _SECONDS_BETWEEN_LOOKS = 2.0
 _last_look = time.monotonic()
-
-with jax.ensure_compile_time_eval():
-    _TOP_LEVEL = get_opaque_trace_state()
-
-
-def is_tracing() -> bool:
-    """Whether this call is inside a transformation, even if all its arguments are constants."""
-    return bool(get_opaque_trace_state() != _TOP_LEVEL)
 
 
 def jit_with(

@@ -17,6 +17,7 @@ from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.checkpoint import refuse_while_tracing
 from ais_jax.engine.compiling import is_tracing, jit_with, make_room_to_compile
 from ais_jax.engine.devices import SharedPrograms, mesh_of
+from ais_jax.engine.entry_points import resumable
 from ais_jax.engine.gradients import evaluate_twice
 from ais_jax.engine.host_loop import run_black_box, run_in_chunks
 from ais_jax.engine.jaxprs import factorises_batches
@@ -26,6 +27,7 @@ from ais_jax.engine.program import as_data
 from ais_jax.engine.record import Record
 from ais_jax.engine.result import Result
 from ais_jax.engine.result import finish as result_of
+from ais_jax.engine.rounding import with_rounding
 from ais_jax.engine.scores import trace_with_score
 from ais_jax.engine.setup import Setup, as_method
 from ais_jax.engine.steps import State, ask, record, start
@@ -34,6 +36,7 @@ from ais_jax.engine.target import Programs, Target, as_target, has_black_box
 _FEWEST_ROUNDS_TO_CUT = 16
 
 
+@resumable
 def run(
     key: Array,
     target: Any,
@@ -185,7 +188,8 @@ class Run:
     def __call__(
         self, key: Array, programs: Programs, args: Partition | None, method: Method
     ) -> Result:
-        return result_of(self.last_state(key, programs, method), args)
+        result = result_of(self.last_state(key, programs, method), args)
+        return with_rounding(result, programs.log_density)
 
 
 def _parts(plan: Plan, method: Method) -> list[Plan]:

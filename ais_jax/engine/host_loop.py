@@ -28,6 +28,7 @@ from ais_jax.engine.processes import (
 from ais_jax.engine.program import Program, as_data
 from ais_jax.engine.progress import is_watched, progress_bar
 from ais_jax.engine.result import Result, finish
+from ais_jax.engine.rounding import with_rounding
 from ais_jax.engine.scores import ScoredHostTarget, args_of_score
 from ais_jax.engine.setup import Setup
 from ais_jax.engine.steps import State, cut_short, draw_batch, record, start
@@ -84,7 +85,9 @@ def run_in_chunks(
         kept = Columns(state.past.points, state.past.live, log_weights=state.past.log_weights)
         state = state.replace(past=state.past.replace(points=None, live=None, log_weights=None))
     result: Result = jit_with(_conclude, "light", donate_argnums=0)(kept, state, args)
-    return result if mesh is None else at_home(result)
+    if mesh is not None:
+        result, programs = at_home((result, programs))
+    return with_rounding(result, programs.log_density)
 
 
 def _take_steps(state: State, programs: Programs, count: int, abreast: int) -> State:

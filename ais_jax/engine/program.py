@@ -22,6 +22,7 @@ from ais_jax._pytree import Partition, Pytree, static
 from ais_jax.engine import jaxprs
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.cost import cost_of
+from ais_jax.engine.widening import traced_wide
 
 
 class Program(Pytree):
@@ -39,7 +40,8 @@ class Program(Pytree):
     def __init__(
         self, function: Callable[..., Any], args: Any, layout: Layout, dtype: Any, name: str
     ) -> None:
-        point = jax.ShapeDtypeStruct((layout.size,), dtype)
+        def point() -> Any:
+            return jax.ShapeDtypeStruct((layout.size,), jax.dtypes.canonicalize_dtype(dtype))
 
         def trace(function: Callable[..., Any], data: Partition) -> tuple[Any, Partition]:
             def flat(vector: Array, data: Partition) -> Array:
@@ -52,24 +54,27 @@ class Program(Pytree):
                 self.output = Layout.of(value)
                 return self.output.flatten(value)
 
-            return jax.make_jaxpr(flat)(point, data), data
+            return jax.make_jaxpr(flat)(point(), data), data
 
         def with_integers(function: Callable[..., Any], data: Partition) -> tuple[Any, Partition]:
-            """A Python integer is traced if it can be. It may be a size, a switch or a power."""
-            if any(isinstance(leaf, int) for leaf in data.others.content):
+            if _data.AS_VERSION_1.get() and any(type(it) is int for it in data.others.content):
                 with contextlib.suppress(Exception):
                     closed, more = trace(function, as_data(data.join(), integers=True))
                     if not jaxprs.multiplies_integers(closed.jaxpr):
                         return closed, more
             return trace(function, data)
 
-        with _data.full_precision():
+        def checked() -> tuple[Any, list[Array]]:
             closed, data = _data.trace_with_data(with_integers, function, args, name)
+            jaxprs.refuse_missing_entries(closed, name)
+            reader = function, _data.widened(args)
+            _data.refuse_changed_numbers(reader, lambda: jaxprs.constants(closed), name)
+            return closed, jax.tree.leaves(data)
+
+        with _data.full_precision():
+            closed, data = traced_wide(checked, point(), (function, args))
             self.trace = jaxprs.Trace(closed)
-        jaxprs.refuse_missing_entries(closed, name)
-        reader = function, _data.widened(args)
-        _data.refuse_changed_numbers(reader, lambda: jaxprs.constants(closed), name)
-        self.data = [*map(_data.on_device, closed.consts), *jax.tree.leaves(data)]
+        self.data = [*map(_data.on_device, closed.consts), *data]
 
     def __call__(self, point: Array) -> Array:
         value: Array = jax.core.eval_jaxpr(self.trace.jaxpr, [], point, *self.data)[0]

@@ -19,6 +19,7 @@ from ais_jax.engine.collecting import MOST_REPLICATES, collect, collect_on_devic
 from ais_jax.engine.compiling import is_tracing, make_room_to_compile
 from ais_jax.engine.datasets import as_datasets
 from ais_jax.engine.devices import keys_as_words, with_keys_of
+from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.engine.method import Method
 from ais_jax.engine.processes import SharedCheckpoint, require_same
 from ais_jax.engine.progress import as_one_of_many, progress_bar
@@ -34,6 +35,8 @@ _SMALLEST_RESULT = 1000
 _SAME_ARGUMENTS = "Every process must call replicate with the same arguments."
 
 
+@resumable
+@in_dtype(when=lambda given: is_solver(given["method"]))
 def replicate(
     key: Array,
     target: Any,

@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 
 from ais_jax._inputs import as_reals, require
 from ais_jax._layout import Layout
-from ais_jax._pytree import Pytree
+from ais_jax._precision import KeepsPrecision
 from ais_jax._tables import MOST_ROWS, as_html, has_values
 
 
-class Estimate(Pytree):
+class Estimate(KeepsPrecision):
     """A Monte Carlo estimate.
 
     Attributes:

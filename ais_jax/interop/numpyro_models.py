@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._data import all_fit, as_data, readings, widened
+from ais_jax._data import AS_VERSION_1, all_fit, as_data, readings, widened
 from ais_jax._inputs import as_key, as_reals
 from ais_jax._pytree import Partition, is_traced
+from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.interop.extras import import_optional
 from ais_jax.solvers.posteriors.posterior import Posterior
 from ais_jax.solvers.posteriors.sampling import sample
@@ -32,6 +33,8 @@ class _Site(NamedTuple):
     batch: Any
 
 
+@resumable
+@in_dtype()
 def sample_numpyro(
     key: Array,
     model: Callable[..., Any],
@@ -43,6 +46,7 @@ def sample_numpyro(
     ess: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     on_nan: str = "warn",
+    dtype: Any = None,
     **model_kwargs: Any,
 ) -> Posterior:
     """The posterior and the evidence of a NumPyro model, by :func:`ais_jax.sample`.
@@ -56,7 +60,8 @@ def sample_numpyro(
         model: A NumPyro model whose latent sites are continuous.
         model_args: Passed to the model, as are ``model_kwargs``. Bind an argument that has the
             name of an option below with ``functools.partial``.
-        budget: As for ``sample``, and so are ``stderr``, ``ess``, ``checkpoint`` and ``on_nan``.
+        budget: As for ``sample``, and so are ``stderr``, ``ess``, ``checkpoint``, ``on_nan`` and
+            ``dtype``.
         starts: Further starting points, each a dict with a value for every latent site.
     """
     util = import_optional("numpyro.infer.util")
@@ -111,6 +116,7 @@ def sample_numpyro(
         ess=ess,
         checkpoint=checkpoint,
         on_nan=on_nan,
+        dtype=dtype,
     )
     # NaN in the data is fine under a mask, so it is blamed only when no draw has weight.
     is_empty = not is_traced(posterior.ess) and posterior.ess == 0
@@ -133,8 +139,8 @@ def _arguments(model: Callable[..., Any], args: Any, kwargs: Any) -> Mapping[str
     except TypeError as error:
         raise TypeError(
             f"model cannot take these arguments: {error}. Give its data as in sample_numpyro(key, "
-            "model, x, y=y). Every keyword but budget, starts, stderr, ess, checkpoint and on_nan "
-            "goes to the model."
+            "model, x, y=y). Every keyword but budget, starts, stderr, ess, checkpoint, on_nan and "
+            "dtype goes to the model."
         ) from None
     bound.apply_defaults()
     return bound.arguments
@@ -166,9 +172,9 @@ def _bind_reading(model: Callable[..., Any], given: Any) -> tuple[_Caller, Parti
     def fixed(function: Callable[..., Any], _: Partition, *more: Any, **options: Any) -> Any:
         return function(model, *constants, *more, **options)
 
-    # An integer may be a size, and NumPy may be applied to an array. An error that has another
-    # cause comes again from the last attempt.
-    for integers in (True, False) if all_fit(given) else ():
+    # NumPy may be applied to an array. An error that has another cause comes again from the last
+    # attempt.
+    for integers in (AS_VERSION_1.get(), False) if all_fit(given) else ():
         with contextlib.suppress(Exception):
             data = as_data(given, integers=integers)
             return traced, data, jax.eval_shape(functools.partial(traced, _sites), data)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ais_jax._inputs import as_choice
+from ais_jax._precision import in_own_precision
 from ais_jax.engine.result import Result
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.plot import _canvas, _running
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@in_own_precision
 def convergence(
     result: Result,
     quantity: str | None = None,

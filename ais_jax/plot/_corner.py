@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ais_jax._precision import in_own_precision
 from ais_jax.engine.result import Result
 from ais_jax.estimation.verdict import LEAST_ESS
 from ais_jax.plot import _canvas, _densities
@@ -19,6 +20,7 @@ _MOST_BY_DEFAULT = 6
 _NOTABLE_SHARE = 0.005
 
 
+@in_own_precision
 def corner(
     result: Result,
     parameters: Any = None,

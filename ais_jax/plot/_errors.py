@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ais_jax._inputs import as_choice
+from ais_jax._precision import in_own_precision
 from ais_jax.plot import _canvas
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ _LABELS = "target", "method", "schedule"
 _MOSTLY_RELIABLE = 0.9
 
 
+@in_own_precision
 def errors(
     records: Any, quantity: str | None = None, *, figure: str = "mse", ax: Axes | None = None
 ) -> Axes:

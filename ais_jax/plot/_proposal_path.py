@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from ais_jax._precision import in_own_precision
 from ais_jax.engine.result import Result
 from ais_jax.estimation.verdict import LEAST_ESS
 from ais_jax.plot import _canvas, _densities
@@ -30,6 +31,7 @@ class _Path(NamedTuple):
     weights: np.ndarray
 
 
+@in_own_precision
 def proposal_path(result: Result, parameters: Any = (0, 1), *, ax: Axes | None = None) -> Axes:
     """The proposal's centre at each stage and an ellipse at a few, over the weighted draws.
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ais_jax._precision import in_own_precision
 from ais_jax.engine.result import Result
 from ais_jax.plot import _canvas
 from ais_jax.plot._reading import check_result
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@in_own_precision
 def stages(result: Result, *, label: str | None = None, axes: Any = None) -> np.ndarray:
     """Each stage's effective sample size beside its draws, and its share of the total weight.
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from ais_jax._precision import in_own_precision
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.result import Result
 from ais_jax.plot import _canvas
@@ -24,6 +25,7 @@ _SHORTEST_TAIL = 5
 _MOST_DECADES = 12
 
 
+@in_own_precision
 def tail(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """The largest weights of the settled stages against their rank, on log scales.
 

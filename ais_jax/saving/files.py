@@ -3,6 +3,9 @@
 import os
 from typing import Any
 
+import numpy as np
+
+from ais_jax._precision import in_float64
 from ais_jax._pytree import is_traced
 from ais_jax.engine import archive
 from ais_jax.engine.result import Result
@@ -55,4 +58,6 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         for name, shape in description.get("shapes", {}).items():
             if (found := arrays[name].shape) != tuple(shape):
                 raise ValueError(f"{name} has shape {found}, and was saved with {tuple(shape)}")
+        if any(array.dtype == np.float64 for array in arrays.values()):
+            return in_float64(lambda: reader.build(description["content"]), like)
         return reader.build(description["content"])

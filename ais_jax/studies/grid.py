@@ -14,6 +14,7 @@ from ais_jax.engine.checkpoint import in_use
 from ais_jax.engine.chunks import Runs
 from ais_jax.engine.collecting import collect
 from ais_jax.engine.compiling import is_tracing
+from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.engine.plan import NOISES
 from ais_jax.engine.processes import SharedCheckpoint, require_same
 from ais_jax.engine.program import Program
@@ -30,6 +31,12 @@ MOST_POINTS = 50
 _SAME_ARGUMENTS = "Every process must call study with the same arguments."
 
 
+def _has_solver(arguments: dict[str, Any]) -> bool:
+    return any(map(is_solver, _named(arguments["methods"], "method").values()))
+
+
+@resumable
+@in_dtype("methods", when=_has_solver)
 def study(
     key: Array,
     targets: Any,

@@ -63,7 +63,11 @@ def engine(method, schedule=SCHEDULE, **given):
 
 
 def solver(solve, *problem, truth, quantity="estimate", **given):
-    return Call(lambda key, **options: solve(key, *problem, **given, **options), quantity, truth)
+    def run(key, **options):
+        precision = {} if solve is aj.paths.kollman else {"dtype": jnp.result_type(float)}
+        return solve(key, *problem, **given, **precision, **options)
+
+    return Call(run, quantity, truth)
 
 
 def rare_event(method, budget):

@@ -55,12 +55,13 @@ def regressions(count, rows=ROWS, dim=4):
     return x, 1.0 * (rng.logistic(size=(count, rows)) < (x @ beta)[..., 0])
 
 
-def fit(key, log_density, budget, *data):
-    return aj.sample(key, log_density, np.zeros(4), budget, args=data)
+def fit(key, log_density, budget, *data, dtype=None):
+    return aj.sample(key, log_density, np.zeros(4), budget, args=data, dtype=dtype)
 
 
 def fits(key, count):
-    return aj.replicate(key, logistic, fit, 100_000, datasets=regressions(count))
+    solve = functools.partial(fit, dtype=jnp.result_type(float))
+    return aj.replicate(key, logistic, solve, 100_000, datasets=regressions(count))
 
 
 def one_large_run(key, count):

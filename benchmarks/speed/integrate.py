@@ -33,7 +33,13 @@ def library(kind, dim, budget):
     problem = KINDS[kind](dim)
 
     def work(seed):
-        result = aj.integrate(jax.random.key(seed), problem.integrand, problem.bounds, budget)
+        result = aj.integrate(
+            jax.random.key(seed),
+            problem.integrand,
+            problem.bounds,
+            budget,
+            dtype=jax.numpy.result_type(float),
+        )
         return read(result, "estimate")["estimate"], int(result.num_evaluations)
 
     return _figures(work, problem, budget, compiles=True)

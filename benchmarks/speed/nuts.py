@@ -44,7 +44,12 @@ def library(name, folder):
     model = load(name, folder)
 
     def work(seed):
-        fit = aj.sample(jax.random.key(seed), model.log_density, np.zeros(model.dim))
+        fit = aj.sample(
+            jax.random.key(seed),
+            model.log_density,
+            np.zeros(model.dim),
+            dtype=jax.numpy.result_type(float),
+        )
         return read(fit, "mean", "log_z")["reliable"], float(fit.ess), fit
 
     times, answers = repeated(work, 1)

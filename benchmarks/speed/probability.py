@@ -26,7 +26,14 @@ def _library(event):
     nominal, verdicts = event.nominal, []
 
     def error_of(budget, seed):
-        result = aj.probability(jax.random.key(seed), event.score, nominal, event.threshold, budget)
+        result = aj.probability(
+            jax.random.key(seed),
+            event.score,
+            nominal,
+            event.threshold,
+            budget,
+            dtype=jax.numpy.result_type(float),
+        )
         answer = read(result, "estimate")
         verdicts.append(answer["reliable"])
         return answer["estimate"] / event.probability - 1

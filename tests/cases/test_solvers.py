@@ -102,7 +102,9 @@ def test_a_probability_in_float32_is_right_or_blames_its_precision():
             return x[0] - centre + offset
 
         nominal = aj.Gaussian(np.full(1, centre), 1.0)
-        return aj.probability(KEY, score, nominal, 3 + offset, 4000, args=(centre, offset))
+        return aj.probability(
+            KEY, score, nominal, 3 + offset, 4000, args=(centre, offset), dtype=np.float32
+        )
 
     for fine in solve(1e4, 0.0), solve(0.0, -1e4):
         assert_right(fine.estimate, sf(3), useful=0.03 * sf(3))

@@ -55,6 +55,13 @@ def test_a_mask_is_never_dropped(name):
         ENTRY_POINTS[name](lambda x, data: normal_errors(x, data["y"]), ({"y": MASKED},))
 
 
+@pytest.mark.core
+def test_pythons_booleans_and_integers_reach_the_function_as_themselves():
+    assert value_at_one(lambda x, flag: x * (2 if flag is True else 0), True) == 2
+    assert value_at_one(lambda x, flag: x * (2 if flag["on"] is False else 0), {"on": False}) == 2
+    assert value_at_one(lambda x, n: x * (n if isinstance(n, int) else 0), 3) == 3
+
+
 def test_a_mask_is_refused_in_a_parameter_unless_it_hides_nothing():
     with pytest.raises(ValueError, match="mean holds a masked array"):
         aj.Gaussian(MASKED, 1.0)

@@ -108,10 +108,9 @@ def test_a_field_that_was_added_later_gets_its_default(path, result):
 
 
 def test_precision_is_kept_and_never_lost_in_silence(path):
-    aj.save(path, aj.Gaussian(np.zeros(2), 1.0))
+    aj.save(path, aj.Gaussian(np.full(2, 1 + 1e-12), 1.0))
     with jax.enable_x64(False):
-        with pytest.raises(ValueError, match="jax_enable_x64"):
-            aj.load(path)
+        assert np.all(aj.load(path).loc - 1 > 9e-13)
         aj.save(path, aj.Gaussian(np.zeros(2), 1.0))
     assert aj.load(path).loc.dtype == np.float32
 

@@ -104,11 +104,11 @@ def test_infinite_bounds():
 
 @pytest.mark.slow
 def test_vector_and_complex_values_in_float32(float32):
-    result = on_line(lambda x: jnp.array([1e30 * x, 1e-30 * x * x, 0, 1]))
+    result = on_line(lambda x: jnp.array([1e30 * x, 1e-30 * x * x, 0, 1]), dtype=np.float32)
     truth = np.array([5e29, 1e-30 / 3, 0, 1])
     assert_right(result.estimate, truth, 1e-4 * truth)
     assert result.reliable
-    estimate = on_line(lambda x: jnp.exp(1j * x) * jnp.array([1, 2])).estimate
+    estimate = on_line(lambda x: jnp.exp(1j * x) * jnp.array([1, 2]), dtype=np.float32).estimate
     truth = (np.exp(1j) - 1) / 1j * np.array([1, 2])
     assert np.all(abs(estimate.value - truth) < 10 * abs(estimate.stderr))
 

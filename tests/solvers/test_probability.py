@@ -242,7 +242,7 @@ def test_the_reliability_index_reaches_below_the_range_of_floats():
 
 @pytest.mark.slow
 def test_a_probability_below_the_range_of_float32(float32):
-    result = aj.probability(KEY, first, aj.Gaussian(np.zeros(1), 1.0), 15, 4000)
+    result = aj.probability(KEY, first, aj.Gaussian(np.zeros(1), 1.0), 15, 4000, dtype=np.float32)
     assert result.log_estimate.value.dtype == np.float32
     assert_right(result.log_estimate, stats.norm.logsf(15), 0.05)
     assert result.reliability_index == pytest.approx(15, abs=0.02)

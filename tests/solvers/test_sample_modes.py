@@ -125,7 +125,9 @@ def test_float32_is_right_or_blames_its_precision():
         def log_density(x, offset, centre):
             return problems.skewed(2).log_density(x - centre) + offset
 
-        return aj.sample(KEY, log_density, np.full(2, centre), args=(offset, centre))
+        return aj.sample(
+            KEY, log_density, np.full(2, centre), args=(offset, centre), dtype=np.float32
+        )
 
     for offset in (0.0, -1e4):
         result = fit_moved(offset)

@@ -17,10 +17,15 @@ from ais_jax._pytree import is_traced
 from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.checkpoint import Boxed, open_checkpoint
 from ais_jax.engine.compiling import is_tracing, quick_jit
+from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.engine.faults import ON_NAN
+from ais_jax.engine.program import Program
+from ais_jax.engine.rounding import candidates, is_rounded, relative_rounding, widened_by
 from ais_jax.engine.target import Programs, Target
+from ais_jax.estimation.estimate import Estimate
+from ais_jax.proposals import Uniform
 from ais_jax.solvers.integrals.automatic import automatic
-from ais_jax.solvers.integrals.box import Box
+from ais_jax.solvers.integrals.box import Box, OnBox
 from ais_jax.solvers.integrals.classic_vegas import classic_vegas
 from ais_jax.solvers.integrals.integral import Integral, conclude
 from ais_jax.solvers.integrals.integrand import Integrand
@@ -45,6 +50,8 @@ METHODS: dict[str, Callable[[Job], Outcome]] = {
 _MOST_BUDGET = 10**12
 
 
+@resumable
+@in_dtype("bounds", "peaks")
 def integrate(
     key: Array,
     integrand: Callable[..., Any],
@@ -58,6 +65,7 @@ def integrate(
     atol: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     on_nan: str = "warn",
+    dtype: Any = None,
 ) -> Integral:
     """The integral of a function over a box, with an error bar and a verdict, without tuning.
 
@@ -79,6 +87,8 @@ def integrate(
         atol: Stop once it is this small. With both, either suffices for a component.
         checkpoint: A file in which the call is saved as it goes. The same call resumes from it.
         on_nan: As for ``run``.
+        dtype: ``float32`` or ``float64``. By default it is float64, whatever JAX's setting, and
+            inside ``jit``, ``vmap`` and ``grad`` the caller's precision.
     """
     key, budget = as_key(key), as_count(budget, "budget")
     if budget > _MOST_BUDGET:
@@ -147,7 +157,21 @@ def _to_cube(box: Box, points: Array) -> Array:
 
 def _conclude(job: Job, outcome: Outcome, on_nan: str) -> Integral:
     problem = job.integrand
+    if isinstance(problem.function, Programs) and is_rounded(program := problem.function.integrand):
+        inputs: Any = jax.lax.stop_gradient(
+            (program, problem.box, outcome.proposal, outcome.estimate)
+        )
+        outcome = outcome.replace(estimate=widened_by(outcome.estimate, _rounding(*inputs)))
     return conclude(outcome, problem.box, problem.output, job.tolerance, on_nan, problem.probes)
+
+
+@quick_jit("least")
+def _rounding(program: Program, box: Box, proposal: Any, estimate: Estimate) -> Array:
+    """How far the integrand's own rounding may have moved each row of the estimate."""
+    if proposal is None:
+        proposal = Uniform(jnp.zeros_like(box.low), jnp.ones_like(box.low))
+    shares = relative_rounding(program, *candidates(OnBox(proposal, box), box.low.dtype))
+    return shares * jnp.abs(estimate.value)
 
 
 def _so_far(job: Job | None, latest: Any, cause: str, on_nan: str) -> Integral | None:

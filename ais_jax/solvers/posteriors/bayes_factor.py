@@ -2,10 +2,12 @@
 
 import jax.numpy as jnp
 
+from ais_jax._precision import in_own_precision
 from ais_jax.engine.result import Result
 from ais_jax.estimation.estimate import Estimate
 
 
+@in_own_precision
 def log_bayes_factor(first: Result, second: Result) -> Estimate:
     """``log(Z₁ / Z₂)`` from two independent results. The densities must keep their constants."""
     for name, result in (("first", first), ("second", second)):

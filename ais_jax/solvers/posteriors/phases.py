@@ -10,8 +10,9 @@ from ais_jax._layout import Layout
 from ais_jax._pytree import Partition
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.result import finish
+from ais_jax.engine.rounding import with_rounding
 from ais_jax.engine.steps import Question, cut_short
-from ais_jax.engine.target import HostTarget
+from ais_jax.engine.target import HostTarget, Programs
 from ais_jax.estimation.verdict import Finding
 from ais_jax.solvers.looping import Loop, phase_keys
 from ais_jax.solvers.posteriors import checks
@@ -116,6 +117,10 @@ class Job:
             note,
             self.layout,
         )
+        if isinstance(function := self.model.function, Programs):
+            assert posterior._record.past is not None
+            points = posterior._record.past.points
+            posterior = with_rounding(posterior, function.log_density, points)
         if not self.memory.saved:
             return posterior
         return posterior.replace(num_evaluations=posterior.num_evaluations - self.memory.saved)

@@ -13,6 +13,7 @@ from ais_jax._pytree import Partition, is_traced
 from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.checkpoint import Boxed, open_checkpoint
 from ais_jax.engine.compiling import is_tracing
+from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.engine.faults import ON_NAN
 from ais_jax.engine.memory import refuse_oversized
 from ais_jax.engine.program import as_data
@@ -28,6 +29,8 @@ from ais_jax.solvers.posteriors.starts import Starts
 from ais_jax.solvers.stopping import refuse_python_options
 
 
+@resumable
+@in_dtype("init", "bounds", "periodic", "starts")
 def sample(
     key: Array,
     log_density: Callable[..., Any],
@@ -42,6 +45,7 @@ def sample(
     ess: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     on_nan: str = "warn",
+    dtype: Any = None,
 ) -> Posterior:
     """Means, quantiles, draws and log Z of a density, with a verdict and without tuning.
 
@@ -65,6 +69,8 @@ def sample(
         ess: Stop once the effective sample size reaches this.
         checkpoint: A file in which the call is saved as it goes. The same call resumes from it.
         on_nan: As for ``run``.
+        dtype: ``float32`` or ``float64``. By default it is float64, whatever JAX's setting, and
+            inside ``jit``, ``vmap`` and ``grad`` the caller's precision.
     """
     key, budget = as_key(key), as_count(budget, "budget")
     target, on_nan = Target(log_density, args=args), as_choice(on_nan, "on_nan", ON_NAN)

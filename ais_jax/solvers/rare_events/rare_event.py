@@ -16,7 +16,7 @@ from ais_jax.engine.diagnosis import Diagnosis
 from ais_jax.engine.result import Result, shaped
 from ais_jax.estimation.chance import Chance, reliability_index
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.verdict import Finding
+from ais_jax.estimation.verdict import LEAST_ESS, Finding
 from ais_jax.kernels.weights import normalize
 from ais_jax.solvers.rare_events import checks, regions
 from ais_jax.solvers.rare_events.curve import Curve
@@ -143,6 +143,12 @@ class RareEvent(Result):
         findings = [
             *self._findings,
             *checks.precision(points, self.scores, _log_weights(self) > -jnp.inf),
+            Finding(
+                (self.ess > LEAST_ESS) & (log_estimate.stderr > 1),
+                f"The precision of {self.scores.dtype} is too coarse for the threshold, to which "
+                "most scores in the event are rounded. Use float64, or take the score's logarithm "
+                "or its distance from the threshold.",
+            ),
             *checks.of_sample(self.ess, len(self.scores), record.allowed_tails, log_estimate),
             *self._clues.findings(log_estimate, _grouping(self)),
         ]
@@ -166,6 +172,13 @@ def _log_weights(run: RareEvent) -> Array:
 
 def _weights(run: RareEvent) -> Array:
     return normalize(_log_weights(run))
+
+
+@quick_jit("least")
+def log_share_at_threshold(run: RareEvent) -> Array:
+    """How far the log of the probability would fall without the scores that equal the threshold."""
+    weights, is_beyond = _weights(run), run.scores > run._threshold
+    return jnp.where(run.ess > 0, -jnp.log(weights.sum(where=is_beyond) / weights.sum()), 0)
 
 
 def _grouping(run: RareEvent) -> regions.Grouping:

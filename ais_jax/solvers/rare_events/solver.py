@@ -13,20 +13,24 @@ from ais_jax._inputs import as_choice, as_count, as_key, as_number, as_positive,
 from ais_jax._pytree import Partition, is_traced
 from ais_jax.engine.checkpoint import Boxed, open_checkpoint
 from ais_jax.engine.compiling import is_tracing
+from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.engine.faults import ON_NAN
 from ais_jax.engine.memory import refuse_oversized
 from ais_jax.engine.program import Program
+from ais_jax.engine.rounding import widened_by
 from ais_jax.solvers.looping import Loop, solve_on_host
 from ais_jax.solvers.rare_events.kriging.job import KrigingJob
 from ais_jax.solvers.rare_events.nominal import Nominal
 from ais_jax.solvers.rare_events.phases import Job
-from ais_jax.solvers.rare_events.rare_event import RareEvent
+from ais_jax.solvers.rare_events.rare_event import RareEvent, log_share_at_threshold
 from ais_jax.solvers.rare_events.score import Score, without_derivative
 from ais_jax.solvers.stopping import refuse_python_options
 
 METHODS: dict[str, type[Job]] = {"auto": Job, "kriging": KrigingJob}
 
 
+@resumable
+@in_dtype("nominal")
 def probability(
     key: Array,
     score: Callable[..., Any],
@@ -39,6 +43,7 @@ def probability(
     rtol: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     on_nan: str = "warn",
+    dtype: Any = None,
 ) -> RareEvent:
     """P(score(X) ≥ threshold) for X from the nominal law, with a verdict and without tuning.
 
@@ -60,10 +65,12 @@ def probability(
         checkpoint: A file in which the call is saved as it goes. The same call resumes from it.
         on_nan: A NaN score counts as outside the event. It is reported (``"warn"``), taken to be
             meant so (``"zero"``), or raised as an error (``"raise"``).
+        dtype: ``float32`` or ``float64``. By default it is float64, whatever JAX's setting, and
+            inside ``jit``, ``vmap`` and ``grad`` the caller's precision.
     """
     key, budget = as_key(key), as_count(budget, "budget")
     method, on_nan = as_choice(method, "method", METHODS), as_choice(on_nan, "on_nan", ON_NAN)
-    law, threshold = Nominal.of(nominal), _as_threshold(threshold)
+    law, given, threshold = Nominal.of(nominal), threshold, _as_threshold(threshold)
     refuse_oversized(float(budget) * (law.dim + law.layout.size + 3), 8, "Lower the budget.")
     function = Score.of(score, law, args)
     if rtol is not None:
@@ -73,7 +80,7 @@ def probability(
         refuse_python_options(score, checkpoint, on_nan, rtol=rtol)
         inputs = without_derivative((function.function, law, threshold))
         traced: RareEvent = _compiled(key, *inputs, function.data, budget, method, on_nan)
-        return traced
+        return _with_rounding(traced, given)
 
     job = METHODS[method](key, function, threshold, budget, rtol, on_nan)
     known = function.function
@@ -88,7 +95,14 @@ def probability(
         rtol=rtol,
         on_nan=on_nan == "zero",  # Kriging learns from that.
     )
-    return solve_on_host(job.run, job.so_far, budget, saved, on_nan)
+    return _with_rounding(solve_on_host(job.run, job.so_far, budget, saved, on_nan), given)
+
+
+def _with_rounding(event: RareEvent, threshold: Any) -> RareEvent:
+    """If the threshold has been rounded, a score that equals it may lie on either side."""
+    if is_traced(threshold) or float(threshold) == event._threshold.dtype.type(threshold).item():
+        return event
+    return event.replace(log_z=widened_by(event.log_z, log_share_at_threshold(event)))
 
 
 def _as_threshold(threshold: Any) -> Array:
