@@ -31,24 +31,44 @@ GPU_OPTIONS = {
     "xla_gpu_enable_triton_gemm": False,
 }
 
+# Data of a new shape make a new function.
+_MOST_FUNCTIONS = 16
+
 _SECONDS_BETWEEN_LOOKS = 2.0
 _last_look = time.monotonic()
 
 
 def jit_with(
-    function: Callable[..., Any], effort: Effort, static_argnums: Any = (), donate_argnums: Any = ()
+    function: Callable[..., Any],
+    effort: Effort,
+    static_argnums: Any = (),
+    donate_argnums: Any = (),
+    *,
+    around: Any = None,
 ) -> Any:
     """``jax.jit``, with options for the device. JAX allows them only at the top level.
 
     ``"full"`` is XLA's default. ``"light"`` compiles in a third of the time, and runs faster
     unless its arrays are large. ``"least"`` compiles faster still and runs several times slower,
     which suits a step taken once. On a GPU every effort is the same.
+
+    Code that is compiled ``around`` a user's traced function is kept only for the latest of those.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
-    return _jit(function, None if is_tracing() else effort, device().is_cpu, static, donate_argnums)
+    jit = _lasting_jit if around is None else _jit_around(jax.tree.structure(around))
+    return jit(function, None if is_tracing() else effort, device().is_cpu, static, donate_argnums)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=_MOST_FUNCTIONS)
+def _jit_around(_structure: Any) -> Callable[..., Any]:
+    @functools.cache
+    def jit(function: Callable[..., Any], *options: Any) -> Any:
+        # JAX keeps compiled code for as long as the function lives, so this one is a copy.
+        return _jit(functools.wraps(function)(lambda *args: function(*args)), *options)
+
+    return jit
+
+
 def _jit(
     function: Callable[..., Any], effort: Effort | None, is_cpu: bool, static: Any, donated: Any
 ) -> Any:
@@ -58,6 +78,9 @@ def _jit(
     return jax.jit(
         function, static_argnums=static, donate_argnums=donated, compiler_options=options
     )
+
+
+_lasting_jit = functools.cache(_jit)
 
 
 def _in_few_kernels(function: Callable[..., Any], static: tuple[int, ...]) -> Callable[..., Any]:

@@ -60,8 +60,8 @@ def run_in_chunks(
     checkpoint = _open(path, programs.by_name(), key, method, setup, is_shared=mesh is not None)
     if mesh is not None:
         key, method, programs, args = on_every_device((key, method, programs, args), mesh)
-    take_steps, size = jit_with(_take_steps, programs.effort(setup.plan.width), 3, 0), 1
-    has_pauses = checkpoint is not None or is_watched()
+    take_steps = jit_with(_take_steps, programs.effort(setup.plan.width), 3, 0, around=programs)
+    size, has_pauses = 1, checkpoint is not None or is_watched()
 
     def advance(state: State, done: int) -> tuple[State, int]:
         nonlocal size
@@ -84,7 +84,8 @@ def run_in_chunks(
     if state.past is not None and setup.keep_draws:
         kept = Columns(state.past.points, state.past.live, log_weights=state.past.log_weights)
         state = state.replace(past=state.past.replace(points=None, live=None, log_weights=None))
-    result: Result = jit_with(_conclude, "light", donate_argnums=0)(kept, state, args)
+    result: Result = jit_with(_conclude, "light", donate_argnums=0)(kept, state)
+    result = result.replace(_args=args)
     if mesh is not None:
         result, programs = at_home((result, programs))
     return with_rounding(result, programs.log_density)
@@ -95,12 +96,12 @@ def _take_steps(state: State, programs: Programs, count: int, abreast: int) -> S
     return later
 
 
-def _conclude(kept: Columns | None, state: State, args: Partition | None) -> Result:
+def _conclude(kept: Columns | None, state: State) -> Result:
     """The draws come apart from the state, so that the result can take their memory."""
     if kept is not None and state.past is not None:
         given = {name: array for name, array in vars(kept).items() if array is not None}
         state = state.replace(past=state.past.replace(**given))
-    return finish(state, args)
+    return finish(state)
 
 
 def run_black_box(

@@ -20,7 +20,7 @@ from ais_jax._device import device
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition, Pytree, static
 from ais_jax.engine import jaxprs
-from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.compiling import jit_with
 from ais_jax.engine.cost import cost_of
 from ais_jax.engine.widening import traced_wide
 
@@ -101,4 +101,9 @@ class Program(Pytree):
 
 
 _at_once = jax.jit(jax.vmap(Program.__call__, (None, 1), 1), inline=True)
-at_columns = quick_jit("full")(Program.at_columns)
+
+
+def at_columns(program: Program, points: Array) -> Array:
+    """:meth:`Program.at_columns`, compiled."""
+    values: Array = jit_with(Program.at_columns, "full", around=program)(program, points)
+    return values

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax.engine import interpreting
-from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.compiling import jit_with
 from ais_jax.engine.program import Program
 from ais_jax.engine.result import Result
 from ais_jax.estimation.estimate import Estimate
@@ -53,7 +53,9 @@ def with_rounding(result: R, log_density: Any, points: Array | None = None) -> R
         return result
     source = result._proposal if points is None else points[:, :CANDIDATES]
     inputs = lax.stop_gradient((log_density, source))
-    error = _of_log_density(*inputs, result._record.setup.dtype)
+    error = jit_with(_of_log_density, "least", 2, around=log_density)(
+        *inputs, result._record.setup.dtype
+    )
     return result.replace(log_z=widened_by(result.log_z, error))
 
 
@@ -62,7 +64,6 @@ def widened_by(estimate: Estimate, error: Array) -> Estimate:
     return estimate.replace(stderr=jnp.hypot(estimate.stderr, error.astype(estimate.stderr.dtype)))
 
 
-@quick_jit("least", static_argnums=2)
 def _of_log_density(program: Program, source: Any, dtype: Any) -> Array:
     points = source if isinstance(source, Array) else candidates(source, dtype)[0]
     return _measure(program, points, lambda values: values[:, 0])[1][0]

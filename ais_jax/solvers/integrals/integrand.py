@@ -112,7 +112,9 @@ class Integrand:
     def __call__(self, unit: Array, faults: Faults) -> Evaluation:
         """Evaluate at the columns of a ``(d, n)`` array. Each new ``n`` compiles the integrand."""
         if isinstance(self.function, Programs):
-            evaluate = jit_with(_evaluate, self.function.effort(unit.shape[1]))
+            evaluate = jit_with(
+                _evaluate, self.function.effort(unit.shape[1]), around=self.function
+            )
             evaluation: Evaluation = evaluate(self.function, self.box, unit, faults)
             return evaluation
         values = self.function(_points(self.box, unit), unit.shape[1]).integrand

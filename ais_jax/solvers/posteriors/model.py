@@ -49,7 +49,7 @@ class Model:
                 log_density = self.memory.values(self.function, points)
             values: Array = _add_factors(log_density, points, log_factors)
             return self._checked(values, free)
-        compute = jit_with(_values, self.function.effort(self.width))
+        compute = jit_with(_values, self.function.effort(self.width), around=self.function)
         batched: Array = _in_batches(
             functools.partial(compute, self.function, self.space), free, self.width
         )
@@ -63,7 +63,9 @@ class Model:
             )
             return found
         assert isinstance(self.function, Programs)
-        compute = functools.partial(_slopes, self.function, self.space)
+        compute = functools.partial(
+            jit_with(_slopes, "full", around=self.function), self.function, self.space
+        )
         values, slopes = _in_batches(compute, free, self.slope_width)
         return self._checked(values, free), slopes
 
@@ -154,7 +156,6 @@ def _values(programs: Programs, space: Space, free: Array) -> Array:
     return values
 
 
-@quick_jit("full")
 def _slopes(programs: Programs, space: Space, free: Array) -> tuple[Array, Array]:
     def values_at(free: Array) -> Array:
         points, log_factors = space.constrain(free)

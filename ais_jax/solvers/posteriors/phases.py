@@ -113,10 +113,9 @@ class Job:
             self.learning,
             self.far_values,
             sample,
-            self.args,
             note,
             self.layout,
-        )
+        ).replace(_args=self.args)
         if isinstance(function := self.model.function, Programs):
             assert posterior._record.past is not None
             points = posterior._record.past.points
@@ -135,19 +134,18 @@ def _cut(sample: FinalSample) -> FinalSample:
     )
 
 
-@quick_jit("least", static_argnums=7)
+@quick_jit("least", static_argnums=6)
 def _conclude(
     space: Space,
     modes: Modes,
     learning: Learning,
     far_values: Array | None,
     sample: FinalSample,
-    args: Partition,
     note: Finding | None,
     layout: Layout,
 ) -> Posterior:
     state = sample.state
-    result = finish(state.replace(faults=learning.faults.followed_by(state.faults)), args)
+    result = finish(state.replace(faults=learning.faults.followed_by(state.faults)))
     spent = result.num_evaluations + modes.num_evaluations + learning.round * learning.width
     findings = [modes.finding, checks.lost_mass(learning, result.log_z)]
     if far_values is not None:

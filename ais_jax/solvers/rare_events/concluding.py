@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._pytree import Partition
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.engine.result import finish
@@ -21,14 +20,13 @@ from ais_jax.solvers.rare_events.sets import Sets
 from ais_jax.solvers.replay import in_sets, told
 
 
-@quick_jit("least", static_argnums=(7, 8))
+@quick_jit("least", static_argnums=(6, 7))
 def conclude(
     sets: Sets,
     proposal: LayeredMixture,
     search: Search,
     faults: Faults,
     spent: Array,
-    args: Partition,
     findings: list[Finding],
     on_nan: str,
     is_resampled: bool,
@@ -46,7 +44,7 @@ def conclude(
     log_weights = jnp.where(scored.fails(search.threshold) & is_finite, nominal, -jnp.inf)
     points = jnp.where(is_finite, scored.points, 0)
     setup = in_sets(len(points), nominal.dtype, count, size, on_nan)
-    result = finish(told(setup, points, log_weights).replace(faults=scored.noted_in(faults)), args)
+    result = finish(told(setup, points, log_weights).replace(faults=scored.noted_in(faults)))
 
     record, tail = result._record, TailFit.of(log_weights, result._record.tail_size)
     unseen = 1.0 if is_resampled else tail.unseen()
@@ -64,7 +62,7 @@ def conclude(
         num_evaluations=result.num_evaluations + spent,
         _proposal=proposal,
         _record=record.replace(past=past, allowed_tails=tail),
-        _args=args,
+        _args=None,
         _layout=result._layout,
         scores=scored.scores,
         _threshold=search.threshold,

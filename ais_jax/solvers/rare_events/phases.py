@@ -97,4 +97,5 @@ class Job:
         search, learning = self.found
         earlier = search, learning.faults, learning.num_evaluations
         options = self.on_nan, self.is_resampled
-        return conclude(sets, learning.proposal, *earlier, self.score.data, findings, *options)
+        event = conclude(sets, learning.proposal, *earlier, findings, *options)
+        return event.replace(_args=self.score.data)

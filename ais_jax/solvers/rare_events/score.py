@@ -13,7 +13,7 @@ from ais_jax._inputs import as_args, as_function
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition, is_traced
 from ais_jax.engine.black_box import BlackBox
-from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.engine.program import Program, as_data
 from ais_jax.engine.scores import check_score, trace_score
@@ -64,7 +64,8 @@ class Score:
 
     def __call__(self, normals: Array) -> Scored:
         if isinstance(self.function, Program):
-            scored: Scored = _evaluate(self.function, self.nominal, normals)
+            evaluate = jit_with(_evaluate, "light", around=self.function)
+            scored: Scored = evaluate(self.function, self.nominal, normals)
             return scored
         points = _place(self.nominal, normals)
         rows = np.asarray(points).T
@@ -83,7 +84,6 @@ def point_dtype(nominal: Nominal) -> Any:
     ).dtype
 
 
-@quick_jit()
 def _evaluate(function: Program, nominal: Nominal, normals: Array) -> Scored:
     points = nominal.place(normals)
     return Scored(points, function.at_columns(points)[0].astype(float))
