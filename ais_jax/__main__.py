@@ -21,7 +21,6 @@ def log_density(x: dict[str, Array]) -> Array:
 
 def main() -> None:
     """Fit the model and print the result."""
-    jax.config.update("jax_enable_x64", True)
     init = {"mu": 0.0, "tau": 1.0, "z": np.zeros(8)}
     posterior = aj.sample(jax.random.key(0), log_density, init, bounds={"tau": (0, None)})
     print("Eight schools: posterior means and log Z, with their Monte Carlo errors\n")
