@@ -55,12 +55,19 @@ def forget_stale_code(structure: Any) -> None:
     _LAST_SEEN.update(now)
 
 
-def _code_within(part: Any) -> Iterator[Any]:
+def holds_users_code(structure: Any) -> bool:
+    """Whether a pytree of this structure may run code that is no library's."""
+    return any(True for _ in _code_within(structure, opaque=True))
+
+
+def _code_within(part: Any, opaque: bool = False) -> Iterator[Any]:
     if isinstance(part, jax.tree_util.PyTreeDef):
         part = part.node_data(), *part.children()
     if isinstance(part, tuple | list):
         for item in part:
-            yield from _code_within(item)
+            yield from _code_within(item, opaque)
+    elif isinstance(part, Opaque):
+        yield from [part] * opaque
     elif isinstance(part, type | types.FunctionType) and not is_library(part.__module__):
         yield part
 

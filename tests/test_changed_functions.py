@@ -1,6 +1,7 @@
 """JAX caches by structure, so a function whose variables have changed must change the structure."""
 
 import functools
+import os
 import types
 from collections.abc import Callable
 from typing import NamedTuple
@@ -161,3 +162,17 @@ def test_a_subclass_as_nominal_follows_a_global(monkeypatch):
         monkeypatch.setitem(globals(), "SCALE", scale)
         truth = stats.norm.sf(4 / scale)
         assert_right(aj.probability(KEY, jnp.sum, nominal, 4, 2000).estimate, truth, truth / 10)
+
+
+def test_a_run_follows_whatever_its_proposal_reads(monkeypatch):
+    def scale():
+        return float(os.getenv("SCALE", "1"))
+
+    method = aj.Method(
+        Transformed(aj.Gaussian([0.0], 1.0), lambda z: z * scale(), lambda x: x / scale())
+    )
+    draws = []
+    for value in "1", "3":
+        monkeypatch.setenv("SCALE", value)
+        draws.append(aj.run(KEY, lambda x: -x @ x, method, [100]).draws)
+    np.testing.assert_allclose(draws[1], 3 * draws[0])

@@ -13,6 +13,7 @@ from ais_jax.engine.faults import ON_NAN
 from ais_jax.engine.memory import refuse_oversized
 from ais_jax.engine.method import Method
 from ais_jax.engine.plan import NOISES, Plan, make_plan
+from ais_jax.engine.retracing import forget_if_changed
 from ais_jax.engine.schedule import as_schedule
 from ais_jax.proposals.base import dimension
 
@@ -86,4 +87,6 @@ def as_method(method: Any) -> Method:
             "method must be a Method, such as ais_jax.wais(proposal) or "
             f"ais_jax.wais(proposal, adaptation); got {type(method).__name__}."
         )
-    return up_to_date(method)
+    method = up_to_date(method)
+    forget_if_changed(method.proposal)
+    return method

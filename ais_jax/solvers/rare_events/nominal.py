@@ -7,6 +7,7 @@ from jax import Array
 from ais_jax._inputs import float_dtype
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, static
+from ais_jax.engine.retracing import forget_if_changed
 from ais_jax.proposals.base import dimension
 from ais_jax.proposals.given_normals import count_normals, from_normals
 from ais_jax.proposals.tabulated import as_law
@@ -32,7 +33,7 @@ class Nominal(Pytree):
         """Check the user's argument."""
         if isinstance(nominal, cls):
             return nominal
-        law = as_law(nominal, "nominal")
+        forget_if_changed(law := as_law(nominal, "nominal"))
         return cls(law, count_normals(law), float_dtype(law), Layout.vector(dimension(law)))
 
     def place(self, normals: Array) -> Array:
