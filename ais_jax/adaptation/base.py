@@ -60,8 +60,8 @@ class Adaptation(Pytree):
     engine keeps only a running merge of the statistics.
 
     Attributes:
-        guard: Whether the engine buffers small stages, and tempers the newest draws and forgets
-            the older ones for as long as their weights are degenerate.
+        guard: Whether the engine buffers small stages, pools stages that agree on Z but have few
+            effective draws, and tempers the newest draws while even their pool is degenerate.
         online: Whether the rule sees only the newest draws, whatever the method's weighting.
     """
 

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ais_jax._pytree import is_traced, static
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.adaptation.scales import compose_roots, shrink_to_identity, transform_spread
 from ais_jax.kernels import linalg
 from ais_jax.kernels.moments import Moments, blend_moments, column_moments, square_like
+from ais_jax.kernels.weights import divide
 from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.student import StudentT
 
@@ -22,7 +24,8 @@ class MomentMatching(Adaptation):
         guard: If false, this is exactly eqs. (7) and (8) of Delyon and Portier (2018), which
             collapse from a poor start. If true, degenerate weights are tempered, small stages are
             buffered, the spread is taken about the old mean and shrunk towards the old spread,
-            and a proposal that meets no mass doubles its width.
+            a Student that stays inefficient is widened, and a proposal that meets no mass doubles
+            its width.
     """
 
     scale: bool = static()
@@ -86,6 +89,19 @@ class MomentMatching(Adaptation):
         else:
             about_old = spread + square_like(mean - proposal.loc, spread.ndim)
             relative = transform_spread(linalg.invert_root(proposal.root), about_old)
-        shrunk = shrink_to_identity(relative / proposal.variance_factor(), lesson.ess, proposal.dim)
+        relative /= _variance_factor(proposal, lesson)
+        shrunk = shrink_to_identity(relative, lesson.ess, proposal.dim)
         root = compose_roots(proposal.root, linalg.root_of(shrunk))
         return state, proposal.replace(loc=mean, root=root)
+
+
+def _variance_factor(proposal: Elliptical, lesson: Lesson) -> Array:
+    """The covariance over the shape. It falls to 1 as the efficiency falls from 10% to 5%.
+
+    Mass that stays so hard to hit lies in several places, away from its mean. A Student with its
+    covariance has most draws in between, and one with that as its shape reaches them all.
+    """
+    efficiency = lax.stop_gradient(divide(lesson.ess, lesson.count))
+    thinness = jnp.where(lesson.tempered, 0, jnp.clip(2 - 20 * efficiency, 0, 1))
+    factor = proposal.variance_factor()
+    return factor + thinness * (1 - factor)

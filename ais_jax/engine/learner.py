@@ -1,8 +1,4 @@
-"""Feeding an adaptation: buffering small stages, pooling, and the guard against degenerate weights.
-
-Under the guard, the draws since the last restart teach together if their effective sample size is
-enough. Otherwise only the newest teach, with tempered weights, and the pool restarts after them.
-"""
+"""Feeding an adaptation: buffering small stages, pooling, and tempering degenerate weights."""
 
 from typing import Any, Self
 
@@ -17,10 +13,12 @@ from ais_jax._pytree import Pytree, all_finite, select, when
 from ais_jax._slices import overwrite
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.engine.coverage import density_of, density_ratio, with_reach
+from ais_jax.engine.guard import Sample, least_ess, restarts, rule_on
 from ais_jax.engine.plan import Plan, look_up
-from ais_jax.engine.pool import Pool, least_ess, pool_of
+from ais_jax.engine.pool import Pool, pool_of
 from ais_jax.engine.storage import Columns
 from ais_jax.kernels import elementary
+from ais_jax.kernels.fusion import seldom
 from ais_jax.kernels.linalg import root_diagonal
 from ais_jax.kernels.tempering import temper
 from ais_jax.kernels.weights import (
@@ -86,17 +84,27 @@ class Learner(Pytree):
         """Observe a block and merge its statistics into the pool."""
         assert self.pool is not None
         raw = log_weights(block.log_aim, block.log_proposal)
-        older = self.pool.unless_spent()
+        fresh = pool_of(rule, self.proposal, block, *scaled_weights(raw), log_alpha)
+        dropped = self.pool.spent
+        if rule.guard:
+            samples = self.pool.sample, fresh.sample, self.pool.merge(None, fresh).sample
+            dropped = restarts(*samples, least_ess(block), self.pool.spent)
+        return self.replace(pool=self.pool.unless(dropped).merge(rule, fresh))
+
+    def learn_from_pool(self, rule: Adaptation, newest: Columns, round_size: Any) -> Self:
+        """Update from the pool, or from the newest block if the guard passes the pool over."""
+        assert self.pool is not None
         if not rule.guard:
-            fresh = pool_of(rule, self.proposal, block, *scaled_weights(raw), log_alpha)
-            return self.replace(pool=older.merge(rule, fresh))
-        least = least_ess(block)
-        untempered = pool_of(None, self.proposal, block, *scaled_weights(raw), log_alpha)
-        degenerate = older.replace(statistics=None).merge(None, untempered).ess < least
-        weights, peak = scaled_weights(temper(raw, least, degenerate) * raw)
-        fresh = pool_of(rule, self.proposal, block, weights, peak, log_alpha)
-        alone = fresh.replace(log_mass=untempered.log_mass, tempered=jnp.asarray(True))
-        return self.replace(pool=select(degenerate, alone, older.merge(rule, fresh)))
+            return self.update(rule, self.pool.lesson())
+        tempers, waits = rule_on(self.pool.ess, newest, self.pool.count / round_size)
+
+        def tempered(pool: Pool) -> Pool:
+            raw = log_weights(newest.log_aim, newest.log_proposal)
+            weights, peak = scaled_weights(temper(raw, least_ess(newest)) * raw)
+            alone = pool_of(rule, self.proposal, newest, weights, peak, jnp.zeros_like(peak))
+            return alone.replace(log_mass=log_sum(raw), tempered=jnp.asarray(True))
+
+        return self.update(rule, seldom(tempers, tempered, self.pool).lesson(), waits)
 
     def revisit(
         self, rule: Adaptation, plan: Plan, batch: Array, past: Columns
@@ -143,8 +151,8 @@ class Learner(Pytree):
         pool, coverage = lax.scan(visit, empty, (starts, past.coverage.reshape(-1, page)))
         return self.replace(pool=pool), coverage.ravel()
 
-    def update(self, rule: Adaptation, lesson: Lesson) -> Self:
-        """Apply the rule, and keep the last good proposal if that fails."""
+    def update(self, rule: Adaptation, lesson: Lesson, waits: Any = False) -> Self:
+        """Apply the rule, unless it ``waits``, and keep the last good proposal if that fails."""
         old = self.state, self.proposal
         try:
             new = _like(old, rule.update(self.state, self.proposal, lesson), rule)
@@ -156,13 +164,14 @@ class Learner(Pytree):
             ) from error
         new = select(lesson.ess > 0, new, (self.state, rule.search(self.proposal)))
         accepted = all_finite(new) & _has_volume(new[1])
-        state, proposal = select(accepted, new, old)
+        made = jnp.logical_not(waits)
+        state, proposal = select(made & accepted, new, old)
         pool = self.pool
         if pool is not None:
             pool = pool.replace(
                 statistics=rule.carry_over(pool.statistics, self.proposal, proposal)
             )
-        counts = self.counts + jnp.stack([jnp.asarray(True), ~accepted])
+        counts = self.counts + jnp.stack([made, made & ~accepted])
         return self.replace(proposal=proposal, state=state, pool=pool, counts=counts)
 
 
@@ -184,20 +193,42 @@ def _drawn_so_far(plan: Plan, batch: Array) -> Any:
     return jnp.asarray(plan.round_sizes.cumsum(), jnp.int32)[look_up(plan.round, batch)]
 
 
+def restarts_at(stored: Columns, log_alphas: Array, is_new: Array) -> Array:
+    """Whether the guard forgets the stored draws that are not new."""
+    raw = log_weights(stored.log_aim, stored.log_proposal) + log_alphas
+
+    def sample(mask: Array) -> Sample:
+        own = jnp.where(mask, raw, -jnp.inf)
+        log_count = log_sum(jnp.where(mask & stored.live, log_alphas, -jnp.inf))
+        return Sample(log_sum(own) - log_count, divide(1, ess(own)))
+
+    least = least_ess(only(stored, is_new))
+    return restarts(sample(~is_new), sample(is_new), sample(stored.live), least, False)
+
+
+def only(columns: Columns, mask: Array) -> Columns:
+    """The same columns, with all others turned into padding."""
+    log_aim = jnp.where(mask, columns.log_aim, -jnp.inf)
+    return columns.replace(live=columns.live & mask, log_aim=log_aim)
+
+
 def lesson_of_draws(
-    rule: Adaptation, pooled: Columns, log_alphas: Any, newest: Columns | None = None
-) -> Lesson:
-    """The lesson for a rule that needs the draws. ``newest`` masks the same columns further."""
+    rule: Adaptation, pooled: Columns, log_alphas: Any, rounds: Any, newest: Columns | None = None
+) -> tuple[Lesson, Array]:
+    """The lesson for a rule that needs the draws of these rounds, and whether it is to wait.
+
+    ``newest`` masks the same columns further. Without it no more draws will join these.
+    """
+    can_wait = newest is not None
     newest = pooled if newest is None else newest
     raw = log_weights(pooled.log_aim, pooled.log_proposal) + log_alphas
     log_counts = jnp.where(pooled.live, log_alphas, -jnp.inf).astype(raw.dtype)
-    taught, tempered = raw, jnp.asarray(False)
+    taught, tempered, waits = raw, jnp.asarray(False), jnp.asarray(False)
     if rule.guard:
-        least = least_ess(newest)
-        tempered = ess(raw) < least
+        tempered, waits = rule_on(ess(raw), newest, rounds, can_wait=can_wait)
         own = log_weights(newest.log_aim, newest.log_proposal)
         raw = jnp.where(tempered, own, raw)
-        taught = temper(own, least, tempered) * raw
+        taught = temper(own, least_ess(newest), tempered) * raw
         log_counts = jnp.where(tempered, jnp.where(newest.live, 0, -jnp.inf), log_counts)
         pooled = pooled.replace(
             log_proposal=jnp.where(tempered, newest.log_proposal, pooled.log_proposal)
@@ -205,13 +236,14 @@ def lesson_of_draws(
     live = log_counts > -jnp.inf
     weights = normalize(taught)
     log_aim = jnp.where(live, pooled.log_aim, -jnp.inf)
-    return Lesson(
+    lesson = Lesson(
         Batch(pooled.points, weights, log_aim, pooled.log_proposal, live, pooled.scores),
         divide(1, jnp.vdot(weights, weights)),
         log_sum(raw) - log_sum(log_counts),
         live.sum().astype(raw.dtype),
         tempered,
     )
+    return lesson, waits
 
 
 def _has_volume(proposal: Any) -> Any:

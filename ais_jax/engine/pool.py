@@ -8,6 +8,7 @@ from jax import Array
 
 from ais_jax._pytree import Pytree, all_finite, select
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
+from ais_jax.engine.guard import Sample
 from ais_jax.engine.storage import Columns
 from ais_jax.kernels.reductions import count_true, sums
 from ais_jax.kernels.weights import divide, finite_or_zero
@@ -23,7 +24,7 @@ class Pool(Pytree):
         concentration: One over the effective sample size.
         count: The number of draws.
         tempered: Whether the statistics came from tempered weights.
-        spent: Whether the next block starts afresh.
+        spent: Whether the weighting has no more use for these draws.
     """
 
     statistics: Any
@@ -50,10 +51,15 @@ class Pool(Pytree):
         """A pool of no draws, like this one."""
         return self.empty(self.statistics, self.count.dtype)
 
-    def unless_spent(self) -> Self:
-        """This pool, or an empty one if it is not to be added to."""
-        usable = ~self.spent & ~self.tempered & all_finite(self.statistics)
-        return select(usable, self, self.emptied())
+    @property
+    def sample(self) -> Sample:
+        """What the guard needs to know."""
+        return Sample(self.log_mass - self.log_count, self.concentration)
+
+    def unless(self, dropped: Array) -> Self:
+        """This pool, to be added to; or an empty one if it is dropped or cannot be added to."""
+        usable = ~dropped & ~self.tempered & all_finite(self.statistics)
+        return select(usable, self.replace(spent=jnp.asarray(False)), self.emptied())
 
     def merge(self, rule: Adaptation | None, newer: "Pool") -> Self:
         """Both pools together. Without a rule, only the sums are merged."""
@@ -68,8 +74,7 @@ class Pool(Pytree):
 
     def lesson(self) -> Lesson:
         """What the rule is told."""
-        log_z = self.log_mass - self.log_count
-        return Lesson(self.statistics, self.ess, log_z, self.count, self.tempered)
+        return Lesson(self.statistics, self.ess, self.sample.log_z, self.count, self.tempered)
 
 
 def _add_logs(older: Array, newer: Array) -> tuple[Array, Array]:
@@ -103,13 +108,3 @@ def pool_of(
         jnp.asarray(False),
         jnp.asarray(False),
     )
-
-
-def least_ess(block: Columns) -> Array:
-    """The effective sample size below which weights are too degenerate to learn from.
-
-    It is at most half the draws inside the support, since tempering cannot revive the others.
-    """
-    dtype = block.log_aim.dtype
-    count, inside = sums(jnp.asarray(block.live, dtype), (block.log_aim > -jnp.inf).astype(dtype))
-    return jnp.minimum(jnp.maximum(count / 10, 2 * len(block.points)), inside / 2)

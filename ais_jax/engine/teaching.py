@@ -7,10 +7,9 @@ from jax import Array, lax
 
 from ais_jax._pytree import Pytree, when
 from ais_jax.adaptation.base import Adaptation
-from ais_jax.engine.learner import Learner, against_mixture, lesson_of_draws
+from ais_jax.engine.learner import Learner, against_mixture, lesson_of_draws, only, restarts_at
 from ais_jax.engine.method import Method
 from ais_jax.engine.plan import look_up
-from ais_jax.engine.pool import least_ess
 from ais_jax.engine.setup import Setup
 from ais_jax.engine.storage import Columns, Table
 from ais_jax.engine.target import Values
@@ -71,7 +70,8 @@ def teach(
         new = against_mixture(new, new.coverage, plan, batch)
     places = plan.place_in_round if rule.needs_draws else plan.place_in_block
     learner, newest = learner.buffer(plan, look_up(places, batch), new)
-    ends_round = look_up(plan.ends_round, batch)
+    ends_round, this_round = look_up(plan.ends_round, batch), look_up(plan.round, batch)
+    round_size = _round_size(setup, batch)
 
     if method.reweights_to_adapt:
         assert past is not None
@@ -94,17 +94,16 @@ def teach(
         return jnp.where(is_dropped, 0, log_alpha).astype(setup.dtype), is_dropped
 
     def from_statistics(learner: Learner) -> Learner:
-        assert learner.pool is not None
-        learner = learner.update(rule, learner.pool.lesson())
+        learner = learner.learn_from_pool(rule, newest, round_size)
         assert learner.pool is not None
         return learner.replace(pool=learner.pool.replace(spent=jnp.asarray(weighting()[1])))
 
     def from_draws(learner: Learner) -> Learner:
         if learner.log_alphas is None:
-            return learner.update(rule, lesson_of_draws(rule, newest, 0))
+            return learner.update(rule, *lesson_of_draws(rule, newest, 0, this_round + 1))
         assert past is not None
         log_alpha, is_dropped = weighting()
-        in_round = plan.round == look_up(plan.round, batch)
+        in_round = jnp.asarray(plan.round == this_round)
         log_alphas = jnp.where(in_round, log_alpha, learner.log_alphas)
         pooled = past
         if past.coverage is not None:
@@ -113,11 +112,15 @@ def teach(
             )
             log_ratio = jnp.log(past.coverage / jnp.maximum(drawn, 1))
             pooled = past.replace(log_proposal=past.log_proposal + log_ratio)
-        lesson = lesson_of_draws(
-            rule, pooled, plan.for_columns(log_alphas), _only(past, plan.for_columns(in_round))
-        )
-        log_alphas = jnp.where(is_dropped | lesson.tempered, -jnp.inf, log_alphas)
-        return learner.update(rule, lesson).replace(log_alphas=log_alphas)
+        is_new = plan.for_columns(in_round)
+        if rule.guard:
+            restarts = restarts_at(pooled, plan.for_columns(log_alphas), is_new)
+            log_alphas = jnp.where(restarts & ~in_round, -jnp.inf, log_alphas)
+        factors = plan.for_columns(log_alphas)
+        rounds = jnp.sum(past.live & (factors > -jnp.inf)) / round_size
+        taught = lesson_of_draws(rule, pooled, factors, rounds, only(past, is_new))
+        log_alphas = jnp.where(is_dropped, -jnp.inf, log_alphas)
+        return learner.update(rule, *taught).replace(log_alphas=log_alphas)
 
     if rule.needs_draws:
         return when(ends_round, from_draws, learner), past
@@ -132,24 +135,16 @@ def _teach_by_mixture(
 ) -> tuple[Learner, Array]:
     plan = setup.plan
     learner, coverage = learner.revisit(rule, plan, batch, past)
-    if learner.pool is None:
-        in_round = plan.for_columns(jnp.asarray(plan.round == look_up(plan.round, batch)))
-        mixed = against_mixture(past, coverage, plan, batch)
-        return learner.update(
-            rule, lesson_of_draws(rule, mixed, 0, _only(past, in_round))
-        ), coverage
-
-    def restart(learner: Learner) -> Learner:
-        assert learner.pool is not None
-        emptied = learner.replace(pool=learner.pool.emptied())
-        return emptied.absorb(rule, newest, jnp.zeros((), setup.dtype))
-
-    if rule.guard:
-        learner = seldom(learner.pool.ess < least_ess(newest), restart, learner)
-    assert learner.pool is not None
-    return learner.update(rule, learner.pool.lesson()), coverage
+    round_size = _round_size(setup, batch)
+    if learner.pool is not None:
+        return learner.learn_from_pool(rule, newest, round_size), coverage
+    in_round = plan.for_columns(jnp.asarray(plan.round == look_up(plan.round, batch)))
+    mixed = against_mixture(past, coverage, plan, batch)
+    taught = lesson_of_draws(rule, mixed, 0, past.live.sum() / round_size, only(past, in_round))
+    return learner.update(rule, *taught), coverage
 
 
-def _only(columns: Columns, mask: Array) -> Columns:
-    log_aim = jnp.where(mask, columns.log_aim, -jnp.inf)
-    return columns.replace(live=columns.live & mask, log_aim=log_aim)
+def _round_size(setup: Setup, batch: Array) -> Array:
+    """The draws in this batch's round, and a little more, so that rounding never makes it two."""
+    sizes = (setup.plan.round_sizes * 1.001).astype(setup.dtype)
+    return jnp.asarray(sizes)[look_up(setup.plan.round, batch)]

@@ -9,6 +9,7 @@ from jax import Array
 
 from ais_jax._pytree import Pytree
 from ais_jax.estimation.tally import Average
+from ais_jax.kernels.reductions import sums
 from ais_jax.kernels.weights import divide, finite_or_zero
 
 # The proposal has settled once a stage reaches this share of the final efficiency.
@@ -72,3 +73,16 @@ def first_settled(stages: Stages, sizes: np.ndarray, groups: np.ndarray | None) 
     groups = np.arange(len(sizes)) if groups is None else groups
     following = np.searchsorted(groups, groups, side="right").astype(np.int32)
     return jnp.where(good, following, latest).min(initial=latest)
+
+
+def follows_a_good_stage(stages: Stages) -> Array:
+    """For each stage so far, whether an earlier one was about as efficient as the last quarter.
+
+    Unlike :func:`first_settled`, this may leave out the last quarter: a run that was still
+    improving there has stages that are too unequal to count alike.
+    """
+    ends = jnp.cumsum(stages.size)
+    late = jnp.where(ends > 0.75 * ends[-1], stages.size, 0)
+    level = divide(*sums(late * stages.efficiency, late))
+    good = stages.efficiency >= _SETTLED_EFFICIENCY * level
+    return (stages.number > good.argmax() + 1) & (stages.size > 0)

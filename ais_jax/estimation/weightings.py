@@ -5,7 +5,7 @@ from jax import Array
 
 from ais_jax._inputs import as_reals, require
 from ais_jax._pytree import Pytree
-from ais_jax.estimation.stages import Stages
+from ais_jax.estimation.stages import Stages, follows_a_good_stage
 from ais_jax.kernels.reductions import sums
 from ais_jax.kernels.weights import divide, scaled_weights
 
@@ -69,10 +69,16 @@ class SquareRoot(Weighting):
 
 
 class EffectiveSampleSize(Weighting):
-    """α_t is the stage's effective sample size over its number of draws."""
+    """α_t is the stage's effective sample size over its number of draws, until the run settles.
+
+    From then on the stages share one α, as in :class:`WeightedAIS`.
+    """
 
     def log_alpha(self, stages: Stages) -> Array:
-        return _log_or_drop(stages.efficiency, stages)
+        settled, common = _once_settled(stages.efficiency, stages)
+        own = jnp.where(settled.any(), jnp.minimum(stages.efficiency, common), stages.efficiency)
+        alpha = jnp.where(settled, common, own)
+        return _log_or_drop(alpha, stages.replace(efficiency=alpha))
 
 
 class InverseVariance(Weighting):
@@ -88,19 +94,29 @@ class InverseVariance(Weighting):
 
 
 class WeightedAIS(Weighting):
-    """Eq. (12) of Delyon and Portier (2018): 1/α_t is the stage's mean of ``(w/Z − 1)²``.
+    """Eq. (12) of Delyon and Portier (2018) for the early stages, and one α for the settled ones.
 
-    The paper knows Z. Here it is the mean of the stages' estimates, weighted by their effective
-    sample sizes, so the target need not be normalised.
+    A stage's own α is low just when it has reached a tail, which biases the estimate however long
+    the run. So the stages after the proposal has settled share their mean of ``(w/Z − 1)²``, and no
+    earlier stage counts for more than they do.
     """
 
     def log_alpha(self, stages: Stages) -> Array:
-        z, _ = scaled_weights(stages.log_z)
-        ess = stages.size * stages.efficiency
-        total, weighted = sums(ess, ess * z)
-        ratio = divide(z * total, weighted)
-        error = ratio**2 * stages.relative_variance + (ratio - 1) ** 2
-        return -jnp.log(jnp.maximum(error, _LEAST_VARIANCE))
+        errors = _squared_errors(stages)
+        settled, common = _once_settled(errors, stages)
+        return -jnp.log(jnp.where(settled, common, jnp.maximum(errors, common)))
+
+
+class PublishedWeightedAIS(Weighting):
+    """Eq. (12) of Delyon and Portier (2018): 1/α_t is the stage's mean of ``(w/Z − 1)²``.
+
+    The paper knows Z. Here it is the mean of the stages' estimates, weighted by their effective
+    sample sizes, so the target need not be normalised. It is biased on a skewed target, and is
+    here for the paper's experiment.
+    """
+
+    def log_alpha(self, stages: Stages) -> Array:
+        return -jnp.log(_squared_errors(stages))
 
 
 class DeterministicMixture(Pooled):
@@ -115,6 +131,22 @@ class MixtureSoFar(Pooled):
 
     This is Remark 2 of Delyon and Portier (2018). It is biased until the proposal has settled.
     """
+
+
+def _squared_errors(stages: Stages) -> Array:
+    """Each stage's mean of ``(w/Z − 1)²``."""
+    z, _ = scaled_weights(stages.log_z)
+    ess = stages.size * stages.efficiency
+    total, weighted = sums(ess, ess * z)
+    ratio = divide(z * total, weighted)
+    return jnp.maximum(ratio**2 * stages.relative_variance + (ratio - 1) ** 2, _LEAST_VARIANCE)
+
+
+def _once_settled(figures: Array, stages: Stages) -> tuple[Array, Array]:
+    """Which stages come after the run has settled, and their mean figure; 0 if there are none."""
+    settled = follows_a_good_stage(stages)
+    sizes = jnp.where(settled, stages.size, 0)
+    return settled, divide(*sums(sizes * figures, sizes))
 
 
 def _log_or_drop(alpha: Array, stages: Stages) -> Array:

@@ -1,0 +1,65 @@
+"""The guard's decisions: when the pool restarts, and whether it teaches, waits or is passed over.
+
+A low effective sample size has two causes. A proposal that is far from the mass needs tempering to
+get there, and finds more mass at every stage. One that spans several modes stays inefficient, but
+its stages agree. Tempering pulls it towards the modes that it already favours until the others are
+lost, so its stages are pooled, untempered, instead.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ais_jax.engine.storage import Columns
+from ais_jax.kernels.reductions import sums
+
+# Draws that find this many times the pool's mass show that the proposal was still travelling.
+_RISE = 10.0
+# Draws that find less than the pool, by this many standard errors, may have lost a mode.
+_FALL = 2.0
+# The most rounds that a pool may need to fill, if the proposal is to wait for it.
+_PATIENCE = 10
+
+
+class Sample(NamedTuple):
+    """Some untempered draws: the log of their mean weight, and one over their effective number."""
+
+    log_z: Array
+    concentration: Array
+
+
+class Ruling(NamedTuple):
+    """Whether the newest draws teach alone, tempered; and whether the proposal stays as it is."""
+
+    tempers: Array
+    waits: Array
+
+
+def least_ess(block: Columns) -> Array:
+    """The effective sample size that is enough to learn from, whatever earlier stages found.
+
+    It is at most half the draws inside the support, since tempering cannot revive the others.
+    """
+    dtype = block.log_aim.dtype
+    count, inside = sums(jnp.asarray(block.live, dtype), (block.log_aim > -jnp.inf).astype(dtype))
+    return jnp.minimum(jnp.maximum(count / 10, 2 * len(block.points)), inside / 2)
+
+
+def restarts(older: Sample, newest: Sample, both: Sample, least: Array, spent: Any) -> Array:
+    """Whether the older draws are forgotten. ``spent`` ones stay only while they are needed."""
+    ratio = jnp.exp(newest.log_z - older.log_z)
+    error = jnp.sqrt(older.concentration + ratio**2 * newest.concentration)
+    has_risen, has_fallen = ratio > _RISE, ratio < 1 - _FALL * error
+    suffices = (newest.concentration * least <= 1) & ~has_fallen
+    is_short = jnp.maximum(older.concentration, both.concentration) * least > 1
+    return (older.concentration == 0) | ((is_short | spent) & (has_risen | suffices))
+
+
+def rule_on(ess: Array, newest: Columns, rounds: Any, *, can_wait: bool = True) -> Ruling:
+    """What becomes of a pool that holds this many rounds' worth of draws."""
+    least, dim = least_ess(newest), len(newest.points)
+    # Once stages agree, two effective draws for each mean and covariance will do.
+    needed = jnp.where(rounds > 1, jnp.minimum(least, dim * (dim + 3)), least)
+    fills = (rounds > 1) & (ess >= 2) & (ess * _PATIENCE >= needed * rounds) & can_wait
+    return Ruling((ess < needed) & ~fills, (ess < needed) & fills)
