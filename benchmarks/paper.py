@@ -16,8 +16,9 @@ BUDGET, DIMS = 100_000, (2, 4, 8, 16)
 
 
 def paper_method(preset, dim):
-    """A Student(3) of covariance 5I, whose location alone adapts."""
-    return preset(aj.StudentT(np.zeros(dim), 5 / 3, 3), aj.MomentMatching(scale=False, guard=False))
+    """A Student(3) of covariance 5I, whose location alone adapts, and for wAIS eq. (12)."""
+    start, rule = aj.StudentT(np.zeros(dim), 5 / 3, 3), aj.MomentMatching(scale=False, guard=False)
+    return preset(start, rule, aj.weightings.PublishedWeightedAIS() if preset is aj.wais else None)
 
 
 def squared_errors(means):
@@ -45,7 +46,7 @@ def running_errors(runs, weighted):
     return np.stack(errors, axis=1)
 
 
-_log_alphas = jax.jit(jax.vmap(aj.weightings.WeightedAIS().log_alpha))
+_log_alphas = jax.jit(jax.vmap(aj.weightings.PublishedWeightedAIS().log_alpha))
 
 
 def adaptive(key, dim, stages, replicates):

@@ -20,6 +20,8 @@ class Batch(Pytree):
         log_proposal: The log-density that each draw is weighted against.
         live: False on padding.
         scores: The method's score at each draw, if it has one.
+        thin: Whether these draws are too degenerate to teach alone, so that the guard will use
+            them only in a pool with others. Tempering them would bias that pool.
     """
 
     points: Array
@@ -28,6 +30,7 @@ class Batch(Pytree):
     log_proposal: Array
     live: Array
     scores: Array | None = None
+    thin: Array | bool = False
 
     @property
     def draws(self) -> Array:

@@ -74,11 +74,14 @@ def _whitened_moments(component: Elliptical, points: Array, weights: Array) -> M
     return moments
 
 
-def guarded_weights(log_shares: Array, log_weights: Array, dim: int) -> tuple[Array, Array]:
+def guarded_weights(
+    log_shares: Array, log_weights: Array, dim: int, thin: Array | bool
+) -> tuple[Array, Array]:
     """``ρ · w^β`` normalised, with the largest β ≤ 1 that leaves enough draws; and whether β < 1.
 
     One power for the whole mixture would not do: once a few components fit one mode, the weights
     look healthy, and those still on their way to another would learn from a single draw.
+    A ``thin`` batch is degenerate as a whole, and the engine's guard sees to it.
     """
     inside = log_weights > -jnp.inf
     log_shares = jnp.where(inside, log_shares, -jnp.inf)
@@ -86,7 +89,7 @@ def guarded_weights(log_shares: Array, log_weights: Array, dim: int) -> tuple[Ar
     shares, logs = lax.stop_gradient((log_shares, shifted))
     available = ess(shares)
     least = jnp.minimum(jnp.maximum(available / 10, 2 * dim), available / 2)
-    tempered = ess(shares + logs) < least
+    tempered = (ess(shares + logs) < least) & jnp.logical_not(thin)
 
     low = jnp.where(tempered, _LEAST_LOG2_POWER, 0).astype(logs.dtype)
     power = largest_power(lambda power: ess(shares + power * logs) >= least, low, _HALVINGS)

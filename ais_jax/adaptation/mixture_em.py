@@ -82,7 +82,7 @@ class MixtureEM(MixtureRule):
             own = jnp.exp(log_shares) * batch.weights
             mass = own.sum()
             weights, tempered = (
-                components.guarded_weights(log_shares, untempered, proposal.dim)
+                components.guarded_weights(log_shares, untempered, proposal.dim, batch.thin)
                 if self.guard
                 else (divide(own, mass), False)
             )

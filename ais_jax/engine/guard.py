@@ -13,6 +13,7 @@ from jax import Array
 
 from ais_jax.engine.storage import Columns
 from ais_jax.kernels.reductions import sums
+from ais_jax.proposals.mixture import Mixture
 
 # Draws that find this many times the pool's mass show that the proposal was still travelling.
 _RISE = 10.0
@@ -20,6 +21,8 @@ _RISE = 10.0
 _FALL = 2.0
 # The most rounds that a pool may need to fill, if the proposal is to wait for it.
 _PATIENCE = 10
+# Spent draws that are still needed count for at most this many times the least effective size.
+_MEMORY = 2
 
 
 class Sample(NamedTuple):
@@ -56,10 +59,17 @@ def restarts(older: Sample, newest: Sample, both: Sample, least: Array, spent: A
     return (older.concentration == 0) | ((is_short | spent) & (has_risen | suffices))
 
 
-def rule_on(ess: Array, newest: Columns, rounds: Any, *, can_wait: bool = True) -> Ruling:
+def share_kept(older: Sample, least: Array, spent: Array) -> Array:
+    """How much the older draws count. A method that learns from its last stage lets them fade."""
+    share = jnp.minimum(_MEMORY * least * older.concentration, 1)
+    return jnp.where(spent & (share > 0), share, 1)
+
+
+def rule_on(proposal: Any, ess: Array, newest: Columns, rounds: Any, can_wait: bool) -> Ruling:
     """What becomes of a pool that holds this many rounds' worth of draws."""
     least, dim = least_ess(newest), len(newest.points)
-    # Once stages agree, two effective draws for each mean and covariance will do.
-    needed = jnp.where(rounds > 1, jnp.minimum(least, dim * (dim + 3)), least)
+    # Once stages agree, two effective draws for each entry of a mean or a covariance will do.
+    enough = dim * (dim + 3) * (sum(proposal.sizes) if isinstance(proposal, Mixture) else 1)
+    needed = jnp.where(rounds > 1, jnp.minimum(least, float(enough)), least)
     fills = (rounds > 1) & (ess >= 2) & (ess * _PATIENCE >= needed * rounds) & can_wait
     return Ruling((ess < needed) & ~fills, (ess < needed) & fills)

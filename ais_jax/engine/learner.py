@@ -13,7 +13,7 @@ from ais_jax._pytree import Pytree, all_finite, select, when
 from ais_jax._slices import overwrite
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.engine.coverage import density_of, density_ratio, with_reach
-from ais_jax.engine.guard import Sample, least_ess, restarts, rule_on
+from ais_jax.engine.guard import Sample, least_ess, restarts, rule_on, share_kept
 from ais_jax.engine.plan import Plan, look_up
 from ais_jax.engine.pool import Pool, pool_of
 from ais_jax.engine.storage import Columns
@@ -85,26 +85,48 @@ class Learner(Pytree):
         assert self.pool is not None
         raw = log_weights(block.log_aim, block.log_proposal)
         fresh = pool_of(rule, self.proposal, block, *scaled_weights(raw), log_alpha)
-        dropped = self.pool.spent
+        older, dropped = self.pool, self.pool.spent
         if rule.guard:
-            samples = self.pool.sample, fresh.sample, self.pool.merge(None, fresh).sample
-            dropped = restarts(*samples, least_ess(block), self.pool.spent)
-        return self.replace(pool=self.pool.unless(dropped).merge(rule, fresh))
+            least, both = least_ess(block), older.merge(None, fresh)
+            dropped = restarts(older.sample, fresh.sample, both.sample, least, older.spent)
+            older = older.faded(share_kept(older.sample, least, older.spent))
+        return self.replace(pool=older.unless(dropped).merge(rule, fresh))
 
     def learn_from_pool(self, rule: Adaptation, newest: Columns, round_size: Any) -> Self:
         """Update from the pool, or from the newest block if the guard passes the pool over."""
         assert self.pool is not None
         if not rule.guard:
             return self.update(rule, self.pool.lesson())
-        tempers, waits = rule_on(self.pool.ess, newest, self.pool.count / round_size)
+        rounds = self.pool.count / round_size
+        tempers, waits = rule_on(self.proposal, self.pool.ess, newest, rounds, can_wait=True)
 
         def tempered(pool: Pool) -> Pool:
             raw = log_weights(newest.log_aim, newest.log_proposal)
             weights, peak = scaled_weights(temper(raw, least_ess(newest)) * raw)
-            alone = pool_of(rule, self.proposal, newest, weights, peak, jnp.zeros_like(peak))
-            return alone.replace(log_mass=log_sum(raw), tempered=jnp.asarray(True))
+            log_alpha = jnp.zeros_like(peak)
+            alone = pool_of(rule, self.proposal, newest, weights, peak, log_alpha, tempered=True)
+            return alone.replace(log_mass=log_sum(raw))
 
         return self.update(rule, seldom(tempers, tempered, self.pool).lesson(), waits)
+
+    def learn_from_draws(
+        self,
+        rule: Adaptation,
+        pooled: Columns,
+        log_alphas: Any,
+        rounds: Any,
+        newest: Columns | None = None,
+    ) -> Self:
+        """Update a rule that needs the draws, after this many rounds' worth of them.
+
+        ``newest`` masks the same columns further. Without it no draws will ever join these.
+        """
+        can_wait, newest = newest is not None, pooled if newest is None else newest
+        tempers = waits = jnp.asarray(False)
+        if rule.guard:
+            size = ess(log_weights(pooled.log_aim, pooled.log_proposal) + log_alphas)
+            tempers, waits = rule_on(self.proposal, size, newest, rounds, can_wait)
+        return self.update(rule, _lesson_of(rule, pooled, log_alphas, newest, tempers), waits)
 
     def revisit(
         self, rule: Adaptation, plan: Plan, batch: Array, past: Columns
@@ -212,20 +234,14 @@ def only(columns: Columns, mask: Array) -> Columns:
     return columns.replace(live=columns.live & mask, log_aim=log_aim)
 
 
-def lesson_of_draws(
-    rule: Adaptation, pooled: Columns, log_alphas: Any, rounds: Any, newest: Columns | None = None
-) -> tuple[Lesson, Array]:
-    """The lesson for a rule that needs the draws of these rounds, and whether it is to wait.
-
-    ``newest`` masks the same columns further. Without it no more draws will join these.
-    """
-    can_wait = newest is not None
-    newest = pooled if newest is None else newest
+def _lesson_of(
+    rule: Adaptation, pooled: Columns, log_alphas: Any, newest: Columns, tempered: Array
+) -> Lesson:
+    """The lesson of the pooled draws, or of the newest if they are to be tempered."""
     raw = log_weights(pooled.log_aim, pooled.log_proposal) + log_alphas
     log_counts = jnp.where(pooled.live, log_alphas, -jnp.inf).astype(raw.dtype)
-    taught, tempered, waits = raw, jnp.asarray(False), jnp.asarray(False)
+    taught = raw
     if rule.guard:
-        tempered, waits = rule_on(ess(raw), newest, rounds, can_wait=can_wait)
         own = log_weights(newest.log_aim, newest.log_proposal)
         raw = jnp.where(tempered, own, raw)
         taught = temper(own, least_ess(newest), tempered) * raw
@@ -236,14 +252,13 @@ def lesson_of_draws(
     live = log_counts > -jnp.inf
     weights = normalize(taught)
     log_aim = jnp.where(live, pooled.log_aim, -jnp.inf)
-    lesson = Lesson(
+    return Lesson(
         Batch(pooled.points, weights, log_aim, pooled.log_proposal, live, pooled.scores),
         divide(1, jnp.vdot(weights, weights)),
         log_sum(raw) - log_sum(log_counts),
         live.sum().astype(raw.dtype),
         tempered,
     )
-    return lesson, waits
 
 
 def _has_volume(proposal: Any) -> Any:

@@ -8,7 +8,7 @@ from jax import Array
 
 from ais_jax._pytree import Pytree, all_finite, select
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
-from ais_jax.engine.guard import Sample
+from ais_jax.engine.guard import Sample, least_ess
 from ais_jax.engine.storage import Columns
 from ais_jax.kernels.reductions import count_true, sums
 from ais_jax.kernels.weights import divide, finite_or_zero
@@ -56,6 +56,15 @@ class Pool(Pytree):
         """What the guard needs to know."""
         return Sample(self.log_mass - self.log_count, self.concentration)
 
+    def faded(self, share: Array) -> Self:
+        """The same statistics, counting for this share of their draws in a merge."""
+        log_share = jnp.log(share)
+        return self.replace(
+            log_mass=self.log_mass + log_share,
+            log_count=self.log_count + log_share,
+            count=self.count * share,
+        )
+
     def unless(self, dropped: Array) -> Self:
         """This pool, to be added to; or an empty one if it is dropped or cannot be added to."""
         usable = ~dropped & ~self.tempered & all_finite(self.statistics)
@@ -86,12 +95,14 @@ def _add_logs(older: Array, newer: Array) -> tuple[Array, Array]:
 
 
 def pool_of(
-    rule: Adaptation | None,
+    rule: Adaptation,
     proposal: Any,
     block: Columns,
     weights: Array,
     peak: Array,
     log_alpha: Array,
+    *,
+    tempered: bool = False,
 ) -> Pool:
     """The pool of one block, whose weights are scaled by ``exp(peak)``."""
     total, squares = sums(weights, weights * weights)
@@ -99,12 +110,14 @@ def pool_of(
     batch = Batch(
         block.points, weights * divide(1, total), block.log_aim, block.log_proposal, block.live
     )
+    if rule.guard and not tempered:
+        batch = batch.replace(thin=total * total < least_ess(block) * squares)
     return Pool(
-        rule and rule.observe(proposal, batch),
+        rule.observe(proposal, batch),
         log_alpha + peak + jnp.log(jnp.where(total == 0, 1, total)),
         log_alpha + jnp.log(count),
         divide(squares, total * total),
         count,
-        jnp.asarray(False),
+        jnp.asarray(tempered),
         jnp.asarray(False),
     )

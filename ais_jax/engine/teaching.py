@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from ais_jax._pytree import Pytree, when
 from ais_jax.adaptation.base import Adaptation
-from ais_jax.engine.learner import Learner, against_mixture, lesson_of_draws, only, restarts_at
+from ais_jax.engine.learner import Learner, against_mixture, only, restarts_at
 from ais_jax.engine.method import Method
 from ais_jax.engine.plan import look_up
 from ais_jax.engine.setup import Setup
@@ -100,7 +100,7 @@ def teach(
 
     def from_draws(learner: Learner) -> Learner:
         if learner.log_alphas is None:
-            return learner.update(rule, *lesson_of_draws(rule, newest, 0, this_round + 1))
+            return learner.learn_from_draws(rule, newest, 0, this_round + 1)
         assert past is not None
         log_alpha, is_dropped = weighting()
         in_round = jnp.asarray(plan.round == this_round)
@@ -118,9 +118,8 @@ def teach(
             log_alphas = jnp.where(restarts & ~in_round, -jnp.inf, log_alphas)
         factors = plan.for_columns(log_alphas)
         rounds = jnp.sum(past.live & (factors > -jnp.inf)) / round_size
-        taught = lesson_of_draws(rule, pooled, factors, rounds, only(past, is_new))
-        log_alphas = jnp.where(is_dropped, -jnp.inf, log_alphas)
-        return learner.update(rule, *taught).replace(log_alphas=log_alphas)
+        learner = learner.learn_from_draws(rule, pooled, factors, rounds, only(past, is_new))
+        return learner.replace(log_alphas=jnp.where(is_dropped, -jnp.inf, log_alphas))
 
     if rule.needs_draws:
         return when(ends_round, from_draws, learner), past
@@ -140,8 +139,8 @@ def _teach_by_mixture(
         return learner.learn_from_pool(rule, newest, round_size), coverage
     in_round = plan.for_columns(jnp.asarray(plan.round == look_up(plan.round, batch)))
     mixed = against_mixture(past, coverage, plan, batch)
-    taught = lesson_of_draws(rule, mixed, 0, past.live.sum() / round_size, only(past, in_round))
-    return learner.update(rule, *taught), coverage
+    rounds = past.live.sum() / round_size
+    return learner.learn_from_draws(rule, mixed, 0, rounds, only(past, in_round)), coverage
 
 
 def _round_size(setup: Setup, batch: Array) -> Array:
