@@ -81,6 +81,34 @@ def two_modes(dim):
     return modes([[-2] * dim, [2] * dim], [0.5, 0.5], [0.3, 0.7])
 
 
+def five_modes():
+    """The usual test of population methods: an equal mixture of five normals in the plane."""
+    centres = np.array([[-10, -10], [0, 16], [13, 8], [-9, 7], [14, -14]], float)
+    entries = np.array([[2, 0.6, 1], [2, -0.4, 2], [2, 0.8, 2], [3, 0, 0.5], [2, -0.1, 2]])
+    covs = entries[:, [[0, 1], [1, 2]]]
+
+    def log_density(x, centres, whiten):
+        squares = jnp.sum(jnp.sum(whiten * (x - centres)[:, None], axis=2) ** 2, axis=1)
+        return logsumexp(jnp.log(whiten[:, 0, 0] * whiten[:, 1, 1] / 5) - squares / 2) - LOG_2PI
+
+    cov = np.cov(centres.T, ddof=0) + covs.mean(axis=0)
+    whiten = np.linalg.inv(np.linalg.cholesky(covs))
+    return Problem(log_density, centres.mean(axis=0), cov, 0.0, (centres, whiten))
+
+
+def log_exponential(dim=3):
+    """More skewed than `skewed`: each xᵢ − 0.6 xᵢ₋₁ is the log of an exponential variable."""
+    unmixing = np.eye(dim) - 0.6 * np.eye(dim, k=-1)
+    mixing = np.linalg.inv(unmixing)
+
+    def log_density(x):
+        z = unmixing @ x
+        return jnp.sum(z - jnp.exp(z))
+
+    mean = mixing @ np.full(dim, -np.euler_gamma)
+    return Problem(log_density, mean, math.pi**2 / 6 * mixing @ mixing.T)
+
+
 def skewed(dim=3):
     """Correlated and skewed: a linear map of the logs of Gamma(3) variables."""
     mixing = np.tril(np.full((dim, dim), 0.6)) + 0.4 * np.eye(dim)

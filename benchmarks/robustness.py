@@ -65,9 +65,58 @@ def coverage(replicates):
             row(name, method, *(f"{np.mean(share):.1%}" for share in shares))
 
 
+def broad_student():
+    return aj.StudentT(np.zeros(2), 400 * np.eye(2), 3)
+
+
+def broad_mixture(count):
+    centres = np.random.default_rng(0).uniform(-4, 4, (count, 2))
+    return aj.Mixture([broad_student().replace(loc=centre) for centre in centres])
+
+
+def on_five_modes(method, replicates, schedule=(500,) * 40):
+    """The runs, their mean squared errors, and whether a mode has under half of its weight."""
+    problem = problems.five_modes()
+    target = aj.Target(problem.log_density, args=problem.args)
+    runs = aj.replicate(jax.random.key(0), target, method, schedule, replicates, keep_draws=True)
+    draws, weights = np.asarray(runs.draws), np.exp(np.asarray(runs.log_weights))
+    nearest = np.argmin([np.sum((draws - it) ** 2, axis=2) for it in problem.args[0]], axis=0)
+    shares = [np.average(nearest == mode, 1, weights) for mode in range(5)]
+    errors = np.mean((np.asarray(runs.mean.value) - problem.mean) ** 2, axis=1)
+    return runs, errors, np.min(shares, axis=0) < 0.1
+
+
+def modes(replicates):
+    methods = {"not adapted": aj.Method(broad_student())}
+    methods |= {name: preset(broad_student()) for name, preset in METHODS.items()}
+    methods |= {f"mpmc, {count} components": aj.mpmc(broad_mixture(count)) for count in (2, 10)}
+    header("method", "lost a mode", "MSE", "means covered", "reliable")
+    for name, method in methods.items():
+        runs, errors, lost = on_five_modes(method, replicates)
+        covered = np.abs(runs.mean.value - problems.five_modes().mean) < 1.96 * runs.mean.stderr
+        shares = (f"{np.mean(share):.0%}" for share in (covered, runs.reliable))
+        row(name, f"{lost.sum()}/{replicates}", f"{errors.mean():.2f}", *shares)
+
+
+def on_skewed(weighting, stages, replicates):
+    """The error of each mean, in its standard errors."""
+    problem = problems.log_exponential()
+    method = aj.wais(aj.StudentT(np.zeros(3), 2.0, 5), weighting=weighting)
+    runs = aj.replicate(jax.random.key(0), problem.log_density, method, [500] * stages, replicates)
+    return np.asarray((runs.mean.value - problem.mean) / runs.mean.stderr)
+
+
+def skew(replicates):
+    header("means covered", "40 stages", "400 stages")
+    for weighting in (aj.weightings.WeightedAIS(), aj.weightings.PublishedWeightedAIS()):
+        errors = (on_skewed(weighting, stages, replicates) for stages in (40, 400))
+        row(type(weighting).__name__, *(f"{np.mean(np.abs(it) < 1.96):.1%}" for it in errors))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=["recovery", "coverage"])
+    tables = {table.__name__: table for table in (recovery, coverage, modes, skew)}
+    parser.add_argument("table", choices=tables)
     parser.add_argument("--replicates", type=int, default=100)
     arguments = parser.parse_args()
-    {"recovery": recovery, "coverage": coverage}[arguments.table](arguments.replicates)
+    tables[arguments.table](arguments.replicates)

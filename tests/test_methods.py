@@ -65,6 +65,25 @@ def equation_12(w):
     return 1 / per_stage(lambda part: np.mean((part / z - 1) ** 2))(w)
 
 
+def shared_once_settled(figures, w, worse):
+    """The stages after the first good one get their mean figure, and no earlier one does better."""
+    efficiency = per_stage(ess)(w) / SIZES
+    late = np.cumsum(SIZES) > 0.75 * SIZES.sum()
+    first = np.argmax(efficiency >= 0.7 * np.average(efficiency[late], weights=SIZES[late])) + 1
+    if first == len(SIZES):
+        return figures
+    common = np.average(figures[first:], weights=SIZES[first:])
+    return np.where(np.arange(len(SIZES)) < first, worse(figures, common), common)
+
+
+def settled_equation_12(w):
+    return 1 / shared_once_settled(1 / equation_12(w), w, np.maximum)
+
+
+def settled_efficiency(w):
+    return shared_once_settled(per_stage(ess)(w) / SIZES, w, np.minimum)
+
+
 def ones(_):
     return np.ones(len(SIZES))
 
@@ -77,7 +96,7 @@ POOLED, LAST = (own_density, False), (own_density, True)
 # The method; how it adapts; the density in its estimate; and its α.
 CASES = {
     "ais": (aj.ais, POOLED, own_density, ones),
-    "wais": (aj.wais, POOLED, own_density, equation_12),
+    "wais": (aj.wais, POOLED, own_density, settled_equation_12),
     "amis": (aj.amis, (mixture, False), mixture, ones),
     "mamis": (aj.mamis, LAST, mixture, ones),
     "mixture so far": (both_so_far, (so_far, False), so_far, ones),
@@ -126,14 +145,17 @@ def test_method_matches_its_formulas(name):
     ("weighting", "alpha"),
     [
         (weightings.SquareRoot(), lambda _: np.sqrt([1, 2, 3, 4, 5])),
-        (weightings.EffectiveSampleSize(), lambda w: per_stage(ess)(w) / SIZES),
+        (weightings.PublishedWeightedAIS(), equation_12),
+        (weightings.WeightedAIS(), settled_equation_12),
+        (weightings.EffectiveSampleSize(), settled_efficiency),
         (weightings.InverseVariance(), lambda w: 1 / per_stage(np.var)(w)),
         (weightings.LastStage(), lambda _: np.array([0, 0, 0, 0, 1])),
         (weightings.DiscardEarly(0.4), lambda _: np.array([0, 0, 1, 1, 1])),
     ],
 )
-def test_weighting_matches_its_formula(weighting, alpha):
-    w = np.random.default_rng(0).lognormal(STAGE / 3, 2 - STAGE / 3)
+@pytest.mark.parametrize("spreads", [2 - STAGE / 3, np.where(STAGE, 0.5, 2), 3 - 0.7 * STAGE])
+def test_weighting_matches_its_formula(weighting, alpha, spreads):
+    w = np.random.default_rng(0).lognormal(STAGE / 3, spreads)
     stages = weightings.Stages(
         SIZES.astype(float), np.log(per_stage(np.mean)(w)), per_stage(ess)(w) / SIZES
     )

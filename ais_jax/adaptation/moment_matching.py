@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ais_jax._pytree import is_traced, static
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
@@ -82,6 +82,7 @@ class MomentMatching(Adaptation):
         if not self.guard:
             root = linalg.root_of(spread / proposal.variance_factor())
             return state, proposal.replace(loc=mean, root=root)
+        spread = _widened(spread, proposal, lesson)
         # About the old mean, the spread stays wide along the way that the proposal is travelling.
         if self._observes_whitened(proposal):
             relative = spread + square_like(mean, spread.ndim)
@@ -89,19 +90,17 @@ class MomentMatching(Adaptation):
         else:
             about_old = spread + square_like(mean - proposal.loc, spread.ndim)
             relative = transform_spread(linalg.invert_root(proposal.root), about_old)
-        relative /= _variance_factor(proposal, lesson)
-        shrunk = shrink_to_identity(relative, lesson.ess, proposal.dim)
+        shrunk = shrink_to_identity(relative / proposal.variance_factor(), lesson.ess, proposal.dim)
         root = compose_roots(proposal.root, linalg.root_of(shrunk))
         return state, proposal.replace(loc=mean, root=root)
 
 
-def _variance_factor(proposal: Elliptical, lesson: Lesson) -> Array:
-    """The covariance over the shape. It falls to 1 as the efficiency falls from 10% to 5%.
+def _widened(spread: Array, proposal: Elliptical, lesson: Lesson) -> Array:
+    """The spread itself at an efficiency of 10%, and times the variance factor from 5% down.
 
     Mass that stays so hard to hit lies in several places, away from its mean. A Student with its
     covariance has most draws in between, and one with that as its shape reaches them all.
     """
-    efficiency = lax.stop_gradient(divide(lesson.ess, lesson.count))
-    thinness = jnp.where(lesson.tempered, 0, jnp.clip(2 - 20 * efficiency, 0, 1))
-    factor = proposal.variance_factor()
-    return factor + thinness * (1 - factor)
+    thinness = jnp.minimum(2 - 20 * divide(lesson.ess, lesson.count), 1)
+    wider = spread * (1 + thinness * (proposal.variance_factor() - 1))
+    return jnp.where(~lesson.tempered & (thinness > 0), wider, spread)
