@@ -63,7 +63,7 @@ def wais(
     *,
     aim: str | None = None,
 ) -> Method:
-    """Weighted AIS (Delyon and Portier, 2018): as :func:`ais`, but poor stages count less."""
+    """Weighted AIS (Delyon and Portier, 2018): as :func:`ais`, but poor early stages count less."""
     return ais(proposal, adaptation, weighting or WeightedAIS(), aim=aim)
 
 
@@ -104,7 +104,7 @@ def mpmc(
     """Mixture population Monte Carlo (Cappé, Douc, Guillin, Marin and Robert, 2008).
 
     Each stage teaches the next mixture by one step of EM. By default the estimates pool the second
-    half of the stages: weighting a stage by its own draws discounts those that reach a tail.
+    half of the stages.
     """
     weighting = weighting or DiscardEarly()
     return Method(proposal, _rule(adaptation, proposal), weighting, LastStage(), aim=aim)

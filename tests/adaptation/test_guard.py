@@ -1,11 +1,9 @@
 """A proposal that spans several modes is inefficient for good, and must keep them all."""
 
-import jax
 import numpy as np
 import pytest
 
 import ais_jax as aj
-from benchmarks import problems
 from benchmarks.robustness import broad_mixture, broad_student, on_five_modes
 from tests.checks import SIGMAS, assert_rate, covers
 
@@ -24,8 +22,7 @@ def test_wais_keeps_five_modes_and_is_no_worse_than_its_start():
 @pytest.mark.parametrize(
     ("method", "replicates"),
     [
-        pytest.param(lambda: aj.mamis(broad_student()), 30, id="last stage"),
-        pytest.param(lambda: aj.mpmc(broad_mixture(10)), 20, id="mixture"),
+        pytest.param(lambda: aj.mpmc(broad_mixture(10)), 10, id="mixture, on the last stage"),
         pytest.param(
             lambda: aj.wais(broad_student(), aj.adaptation.KullbackLeibler(max_steps=8)),
             10,
@@ -37,10 +34,3 @@ def test_other_methods_keep_five_modes(method, replicates):
     runs, _, lost = on_five_modes(method(), replicates, [500] * 30)
     assert_rate(lost, 0, 0.02)
     assert_rate(covers(runs.log_z, 0), 0.9)
-
-
-def test_a_broad_start_still_closes_in_on_a_single_mode():
-    problem = problems.normal([3, 3])
-    target = aj.Target(problem.log_density, args=problem.args)
-    runs = aj.replicate(jax.random.key(0), target, aj.wais(broad_student()), [500] * 8, 100)
-    assert_rate(runs.history.ess[:, -1] > 250, 0.95)

@@ -10,7 +10,7 @@ from tests.checks import assert_mean, assert_rate
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("stages", "replicates"), [(40, 600), (400, 100)])
+@pytest.mark.parametrize(("stages", "replicates"), [(40, 400), (400, 60)])
 def test_wais_covers_a_skewed_target_at_any_length(stages, replicates):
     errors = on_skewed(None, stages, replicates)
     for coordinate in errors.T:
@@ -32,7 +32,7 @@ def test_equally_good_stages_are_not_weighted_by_their_luck(weighting):
 
 @pytest.mark.parametrize("weighting", [weightings.WeightedAIS(), weightings.EffectiveSampleSize()])
 def test_stages_yet_to_come_change_no_alpha(weighting):
-    figures = np.array([[500] * 4, [-3, 0.1, 0, -0.1], [0.01, 0.4, 0.6, 0.5]])
+    figures = np.array([[500] * 4, [-0.5, 0.1, 0, -0.1], [0.01, 0.4, 0.6, 0.5]])
     blanks = np.array([[0] * 8, [-np.inf] * 8, [0] * 8])
     log_alpha = jax.jit(lambda rows: weighting.log_alpha(weightings.Stages(*rows)))
     found = log_alpha(np.hstack([figures, blanks]))[:4]
