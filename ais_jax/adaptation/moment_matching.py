@@ -101,6 +101,8 @@ def _widened(spread: Array, proposal: Elliptical, lesson: Lesson) -> Array:
     Mass that stays so hard to hit lies in several places, away from its mean. A Student with its
     covariance has most draws in between, and one with that as its shape reaches them all.
     """
-    thinness = jnp.minimum(2 - 20 * divide(lesson.ess, lesson.count), 1)
+    # In many dimensions even a single mode is hard to hit.
+    efficiency = divide(lesson.ess, lesson.count) * max(proposal.dim / 5, 1)
+    thinness = jnp.minimum(2 - 20 * efficiency, 1)
     wider = spread * (1 + thinness * (proposal.variance_factor() - 1))
     return jnp.where(~lesson.tempered & (thinness > 0), wider, spread)

@@ -26,10 +26,11 @@ _MEMORY = 2
 
 
 class Sample(NamedTuple):
-    """Some untempered draws: the log of their mean weight, and one over their effective number."""
+    """Untempered draws: the log of their mean weight, one over their ESS, and their number."""
 
     log_z: Array
     concentration: Array
+    count: Array
 
 
 class Ruling(NamedTuple):
@@ -49,14 +50,22 @@ def least_ess(block: Columns) -> Array:
     return jnp.minimum(jnp.maximum(count / 10, 2 * len(block.points)), inside / 2)
 
 
-def restarts(older: Sample, newest: Sample, both: Sample, least: Array, spent: Any) -> Array:
+def restarts(
+    older: Sample, newest: Sample, both: Sample, least: Array, dim: int, spent: Any
+) -> Array:
     """Whether the older draws are forgotten. ``spent`` ones stay only while they are needed."""
     ratio = jnp.exp(newest.log_z - older.log_z)
     error = jnp.sqrt(older.concentration + ratio**2 * newest.concentration)
     has_risen, has_fallen = ratio > _RISE, ratio < 1 - _FALL * error
-    suffices = (newest.concentration * least <= 1) & ~has_fallen
+    # With far more parameters than effective draws, only tempered stages make progress.
+    is_hopeless = dim * (dim + 3) > 4 * jnp.maximum(least, newest.count / 10)
+    suffices = (is_hopeless | (newest.concentration * least <= 1)) & ~has_fallen
     is_short = jnp.maximum(older.concentration, both.concentration) * least > 1
-    return (older.concentration == 0) | ((is_short | spent) & (has_risen | suffices))
+    is_stale = is_short | spent
+    # Many poor stages would slow the learning of a proposal that has become efficient.
+    cost = older.concentration * older.count
+    is_thin = (cost * least > newest.count) & (cost > 2 * newest.concentration * newest.count)
+    return (older.concentration == 0) | (is_stale & has_risen) | ((is_stale | is_thin) & suffices)
 
 
 def share_kept(older: Sample, least: Array, spent: Array) -> Array:

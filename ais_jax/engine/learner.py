@@ -88,7 +88,8 @@ class Learner(Pytree):
         older, dropped = self.pool, self.pool.spent
         if rule.guard:
             least, both = least_ess(block), older.merge(None, fresh)
-            dropped = restarts(older.sample, fresh.sample, both.sample, least, older.spent)
+            samples = older.sample, fresh.sample, both.sample
+            dropped = restarts(*samples, least, len(block.points), older.spent)
             older = older.faded(share_kept(older.sample, least, older.spent))
         return self.replace(pool=older.unless(dropped).merge(rule, fresh))
 
@@ -221,11 +222,12 @@ def restarts_at(stored: Columns, log_alphas: Array, is_new: Array) -> Array:
 
     def sample(mask: Array) -> Sample:
         own = jnp.where(mask, raw, -jnp.inf)
-        log_count = log_sum(jnp.where(mask & stored.live, log_alphas, -jnp.inf))
-        return Sample(log_sum(own) - log_count, divide(1, ess(own)))
+        log_counts = jnp.where(mask & stored.live, log_alphas, -jnp.inf)
+        count = jnp.sum(log_counts > -jnp.inf, dtype=raw.dtype)
+        return Sample(log_sum(own) - log_sum(log_counts), divide(1, ess(own)), count)
 
-    least = least_ess(only(stored, is_new))
-    return restarts(sample(~is_new), sample(is_new), sample(stored.live), least, False)
+    samples = sample(~is_new), sample(is_new), sample(stored.live)
+    return restarts(*samples, least_ess(only(stored, is_new)), len(stored.points), spent=False)
 
 
 def only(columns: Columns, mask: Array) -> Columns:

@@ -54,7 +54,7 @@ class Pool(Pytree):
     @property
     def sample(self) -> Sample:
         """What the guard needs to know."""
-        return Sample(self.log_mass - self.log_count, self.concentration)
+        return Sample(self.log_mass - self.log_count, self.concentration, self.count)
 
     def faded(self, share: Array) -> Self:
         """The same statistics, counting for this share of their draws in a merge."""
