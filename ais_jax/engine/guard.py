@@ -30,7 +30,7 @@ class Sample(NamedTuple):
 
     log_z: Array
     concentration: Array
-    count: Array
+    size: Array
 
 
 class Ruling(NamedTuple):
@@ -58,14 +58,15 @@ def restarts(
     error = jnp.sqrt(older.concentration + ratio**2 * newest.concentration)
     has_risen, has_fallen = ratio > _RISE, ratio < 1 - _FALL * error
     # With far more parameters than effective draws, only tempered stages make progress.
-    is_hopeless = dim * (dim + 3) > 4 * jnp.maximum(least, newest.count / 10)
+    is_hopeless = dim * (dim + 3) > 4 * jnp.maximum(least, newest.size / 10)
     suffices = (is_hopeless | (newest.concentration * least <= 1)) & ~has_fallen
     is_short = jnp.maximum(older.concentration, both.concentration) * least > 1
     is_stale = is_short | spent
     # Many poor stages would slow the learning of a proposal that has become efficient.
-    cost = older.concentration * older.count
-    is_thin = (cost * least > newest.count) & (cost > 2 * newest.concentration * newest.count)
-    return (older.concentration == 0) | (is_stale & has_risen) | ((is_stale | is_thin) & suffices)
+    cost = older.concentration * older.size
+    is_thin = (cost * least > newest.size) & (cost > 2 * newest.concentration * newest.size)
+    is_outdone: Array = (is_stale & has_risen) | ((is_stale | is_thin) & suffices)
+    return (older.concentration == 0) | is_outdone
 
 
 def share_kept(older: Sample, least: Array, spent: Array) -> Array:
