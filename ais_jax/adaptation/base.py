@@ -20,6 +20,8 @@ class Batch(Pytree):
         log_proposal: The log-density that each draw is weighted against.
         live: False on padding.
         scores: The method's score at each draw, if it has one.
+        thin: Whether these draws are too degenerate to teach alone, so that the guard will use
+            them only in a pool with others. Tempering them would bias that pool.
     """
 
     points: Array
@@ -28,6 +30,7 @@ class Batch(Pytree):
     log_proposal: Array
     live: Array
     scores: Array | None = None
+    thin: Array | bool = False
 
     @property
     def draws(self) -> Array:
@@ -60,8 +63,8 @@ class Adaptation(Pytree):
     engine keeps only a running merge of the statistics.
 
     Attributes:
-        guard: Whether the engine buffers small stages, and tempers the newest draws and forgets
-            the older ones for as long as their weights are degenerate.
+        guard: Whether the engine buffers small stages, pools stages that agree on Z but have few
+            effective draws, and tempers the newest draws while even their pool is degenerate.
         online: Whether the rule sees only the newest draws, whatever the method's weighting.
     """
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,6 +11,7 @@ from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.adaptation.scales import compose_roots, shrink_to_identity, transform_spread
 from ais_jax.kernels import linalg
 from ais_jax.kernels.moments import Moments, blend_moments, column_moments, square_like
+from ais_jax.kernels.weights import divide
 from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.student import StudentT
 
@@ -22,7 +24,8 @@ class MomentMatching(Adaptation):
         guard: If false, this is exactly eqs. (7) and (8) of Delyon and Portier (2018), which
             collapse from a poor start. If true, degenerate weights are tempered, small stages are
             buffered, the spread is taken about the old mean and shrunk towards the old spread,
-            and a proposal that meets no mass doubles its width.
+            a Student that stays inefficient is widened, and a proposal that meets no mass doubles
+            its width.
     """
 
     scale: bool = static()
@@ -79,6 +82,7 @@ class MomentMatching(Adaptation):
         if not self.guard:
             root = linalg.root_of(spread / proposal.variance_factor())
             return state, proposal.replace(loc=mean, root=root)
+        spread = _widened(spread, proposal, lesson)
         # About the old mean, the spread stays wide along the way that the proposal is travelling.
         if self._observes_whitened(proposal):
             relative = spread + square_like(mean, spread.ndim)
@@ -89,3 +93,16 @@ class MomentMatching(Adaptation):
         shrunk = shrink_to_identity(relative / proposal.variance_factor(), lesson.ess, proposal.dim)
         root = compose_roots(proposal.root, linalg.root_of(shrunk))
         return state, proposal.replace(loc=mean, root=root)
+
+
+def _widened(spread: Array, proposal: Elliptical, lesson: Lesson) -> Array:
+    """The spread itself at an efficiency of 10%, and times the variance factor from 5% down.
+
+    Mass that stays so hard to hit lies in several places, away from its mean. A Student with its
+    covariance has most draws in between, and one with that as its shape reaches them all.
+    """
+    # In many dimensions even a single mode is hard to hit.
+    efficiency = divide(lesson.ess, lesson.count) * max(proposal.dim / 5, 1)
+    thinness = jnp.minimum(2 - 20 * efficiency, 1)
+    wider = spread * (1 + thinness * (proposal.variance_factor() - 1))
+    return jnp.where(~lesson.tempered & (thinness > 0), wider, spread)
