@@ -8,17 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._pytree import Partition
 from ais_jax.engine.record import Record
 from ais_jax.estimation.stages import Stages
 from ais_jax.estimation.tally import Average
-from ais_jax.estimation.verdict import LEAST_ESS, Finding, few_draws, is_reliable, too_few
-from ais_jax.kernels.weights import divide, finite_or_zero
+from ais_jax.estimation.verdict import (
+    LEAST_ESS,
+    Finding,
+    few_draws,
+    is_reliable,
+    only_nan,
+    too_few,
+)
+from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.weights import divide, finite_or_zero, normalize
 
 _SIGMAS = 4.5
 _LEAST_SETS = 3.5
 COARSEST_ROUNDING = 0.02
 _RUNAWAY_GROWTH = 30
-_REMEDY = "Use more draws, a proposal with heavier tails, or a mixture."
+_REMEDY = (
+    "The heaviest draw is at {point}, farthest out along {coordinate}. If it is on another peak, "
+    "start there too, with a mixture. If not, use more draws or a proposal with heavier tails."
+)
+_REMEDY_WITHOUT_DRAWS = "Use more draws, a proposal with heavier tails, or a mixture."
+_INTEGRAND_REMEDY = (
+    "If the integrand is unbounded, check that its integral exists. Use a proposal that draws more "
+    "where it is large, or has heavier tails."
+)
 
 
 class Diagnosis(NamedTuple):
@@ -28,21 +45,38 @@ class Diagnosis(NamedTuple):
     findings: list[Finding]
 
 
-def diagnose(record: Record, nan_share: Array | None = None, remedy: str = _REMEDY) -> Diagnosis:
+class _Advice(NamedTuple):
+    """What to try if the proposal does not fit, and the figures that the text quotes."""
+
+    text: str
+    figures: dict[str, Array]
+
+
+def diagnose(
+    record: Record, args: Partition | None, nan_share: Array | None = None, remedy: str = _REMEDY
+) -> Diagnosis:
     """Run every check. ``nan_share`` replaces the share of the settled draws that were NaN.
 
-    ``remedy`` is the advice for a proposal that does not fit.
+    ``remedy`` is the advice for a proposal that does not fit. It may quote the heaviest draw as
+    ``point``, and the ``coordinate`` along which that lies farthest out.
     """
     setup, settled = record.setup, record.settled
     if nan_share is None:
         nans = jnp.where(record.is_settled, record.ledger.get()[1], 0)
         nan_share = divide(nans.sum(), settled.mass.count)
     judged = settled.judged(setup.by_integrand)
-    shape, tails = _tails(record, remedy)
-    findings = [
+    advice = _advice(record, remedy)
+    shape, tails = _tails(record, advice)
+    # Neither another start nor on_nan helps a function that gives nothing but NaN.
+    is_void = (judged.ess[0] == 0) & (record.faults.counts[0] >= record.weighted.mass.count / 2)
+    symptoms = [
         *record.faults.findings(setup.on_nan, nan_share, setup.nan_source),
         *_precision(record, judged),
-        *_sample_size(record, judged, remedy),
+        *_sample_size(record, judged, advice),
+    ]
+    findings = [
+        *only_nan(is_void, setup.nan_source, () if args is None else args.join()),
+        *(finding.unless(is_void) for finding in symptoms),
         *tails,
         *_agreement(record, judged),
     ]
@@ -71,6 +105,19 @@ def diagnose(record: Record, nan_share: Array | None = None, remedy: str = _REME
             )
         )
     return Diagnosis(shape, findings)
+
+
+def _advice(record: Record, remedy: str) -> _Advice:
+    if record.past is None or record.setup.by_integrand:
+        return _Advice(_REMEDY_WITHOUT_DRAWS, {})
+    log_weights = record.column_log_weights(settled=True)
+    points = record.past.points.astype(log_weights.dtype)
+    # The weights cannot give a scale here, since one draw may have them all.
+    shares = normalize(jnp.where(log_weights > -jnp.inf, 0, log_weights))
+    offsets = jnp.where(shares > 0, jnp.abs(points - matmul(points, shares)[:, None]), 0)
+    heaviest = log_weights.argmax()
+    reach = divide(offsets[:, heaviest], matmul(offsets, shares))
+    return _Advice(remedy, {"point": points[:, heaviest], "coordinate": reach.argmax()})
 
 
 def _runaway(record: Record, has_failed: Array) -> Finding:
@@ -124,7 +171,7 @@ def coarse_coordinate(blurred: Array, dtype: object) -> Finding:
     )
 
 
-def _sample_size(record: Record, judged: Average, remedy: str) -> list[Finding]:
+def _sample_size(record: Record, judged: Average, advice: _Advice) -> list[Finding]:
     def is_small(weights: Average) -> Array:
         return too_few(weights.ess[0], weights.count / 2)
 
@@ -141,7 +188,8 @@ def _sample_size(record: Record, judged: Average, remedy: str) -> list[Finding]:
         few_draws(
             ~empty & (is_small(judged) | is_small(weighted)),
             jnp.minimum(judged.ess[0], weighted.ess[0]),
-            remedy,
+            advice.text,
+            **advice.figures,
         ),
     ]
     if record.setup.few_units:
@@ -167,29 +215,34 @@ def _sample_size(record: Record, judged: Average, remedy: str) -> list[Finding]:
     return findings
 
 
-def _tails(record: Record, remedy: str) -> tuple[Array, list[Finding]]:
-    """Fit the tails of the weights, of weight times integrand, and of weight times distance."""
+def _tails(record: Record, advice: _Advice) -> tuple[Array, list[Finding]]:
+    """Fit the tails of the weights, of weight times integrand, and of weight times distance.
+
+    The warnings quote no k̂, since a printout has that of the first.
+    """
     setup = record.setup
     tails = []
     if not setup.by_integrand and record.past is None:
         fit = record.fit_maxima(0)
-        tails.append(("the weights", fit.shape, fit.is_heavy))
+        tails.append(("the weights", fit.shape, fit.is_heavy, advice.text))
     if not setup.by_integrand and record.past is not None:
         fits = record.allowed_tails or record.fit_tails()
         heavy = fits.is_beyond_allowance if record.allowed_tails else fits.is_heavy
-        tails.append(("the weights", fits.shape[0], heavy[0]))
-        tails.append(("the weighted draws", fits.shape[1], heavy[1] & ~heavy[0]))
+        tails.append(("the weights", fits.shape[0], heavy[0], advice.text))
+        # If no weight stands out, this tail is the target's own, and each mean allows for it.
+        is_missed = heavy[1] & ~heavy[0] & fits.matters[0]
+        tails.append(("the weighted draws", fits.shape[1], is_missed, advice.text))
     if setup.output is not None:
         fit = record.fit_maxima(1)
-        tails.append(("the weighted integrand", fit.shape, fit.is_heavy))
+        tails.append(("the weighted integrand", fit.shape, fit.is_heavy, _INTEGRAND_REMEDY))
     findings = [
         Finding(
             heavy,
-            f"The tail of {name} is heavy (Pareto k = {{k:.2f}}), so the variance may be infinite "
-            f"and the error bars too small. {remedy}",
-            k=shape,
+            f"The tail of {name} is heavy, so the variance may be infinite and the error bars too "
+            f"small. {remedy}",
+            **advice.figures,
         )
-        for name, shape, heavy in tails
+        for name, _, heavy, remedy in tails
     ]
     return tails[0][1], findings
 

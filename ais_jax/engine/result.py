@@ -23,9 +23,11 @@ from ais_jax.engine.history import History, as_total, history_of
 from ais_jax.engine.program import Program, at_columns
 from ais_jax.engine.record import Record
 from ais_jax.engine.steps import State, cut_short
+from ais_jax.engine.tail_check import checked, exists, judged
 from ais_jax.engine.target import HostTarget, Target, args_for
+from ais_jax.estimation.divergence import Divergence
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.verdict import is_reliable, sentences
+from ais_jax.estimation.verdict import Finding, is_reliable, may_not_exist, sentences
 from ais_jax.kernels.resampling import multinomial
 from ais_jax.proposals.base import as_given
 
@@ -33,6 +35,8 @@ T = TypeVar("T")
 
 # Diagnostics need far more memory than their results, so many runs take turns.
 _MEMORY_PER_RESULT, _MOST_IN_CPU_CACHE = 32, 8
+# From this k̂ on, a tail cannot be told from one that has no mean.
+_NO_MEAN = 0.8
 
 
 class Result(KeepsPrecision):
@@ -42,7 +46,8 @@ class Result(KeepsPrecision):
     ``result[i]`` is one of them. Diagnostics are computed when they are first read.
 
     Attributes:
-        mean: The target's mean, under the method's weighting.
+        mean: The target's mean, under the method's weighting. If the draws are kept, its error is
+            infinite where it may not exist.
         log_z: The log of the target's normalising constant, from the settled stages.
         ess: The effective sample size, under the method's weighting.
         num_evaluations: How often the target was evaluated.
@@ -92,7 +97,7 @@ class Result(KeepsPrecision):
     @property
     def warnings(self) -> list[str]:
         """What was seen and what to try. Over many runs each counts those affected."""
-        return sentences(self._once(_diagnosis).findings, self._layout.names())
+        return sentences([*self._once(_diagnosis).findings, *self._notes()], self._layout.names())
 
     @property
     def estimate(self) -> Estimate:
@@ -161,7 +166,37 @@ class Result(KeepsPrecision):
 
     def _diagnose(self) -> Diagnosis:
         """The checks of one run."""
-        return diagnose(self._record)
+        return diagnose(self._record, self._args)
+
+    @property
+    def _plain_mean(self) -> Estimate:
+        """The mean before the check of its tail."""
+        mean: Estimate = vars(self)["mean"]
+        return mean
+
+    def _checked_mean(self) -> Estimate:
+        mean, past = self._plain_mean, self._record and self._record.past
+        if (
+            past is None
+            or mean.diverges is not None
+            or not (is_traced(self) or has_values((mean, past)))
+        ):
+            return mean
+        return self._remember(
+            "mean", lambda: with_tails(mean, self._tails(_mean_sample), self._layout)
+        )
+
+    def _tails(self, sample: Callable[[Any], tuple[Array, Array]]) -> Divergence | None:
+        """What the tails say of the means of a function of the draws, in every run."""
+        return self._remember(sample.__name__, lambda: judged(*_each_compiled(self, sample)))
+
+    def _notes(self) -> list[Finding]:
+        """The summaries that may not exist. They leave the verdict as it is."""
+        if self._record is None or self._record.past is None or self._record.setup.by_integrand:
+            return []
+        found = self._tails(_mean_sample)
+        remedy = "log Z is not affected. Use quantiles of the draws instead."
+        return [] if found is None else [may_not_exist(found.diverges, "mean", remedy)]
 
     def _each(self, compute: Callable[..., T], *per_run: Any) -> T:
         """Apply a function of one run to every run."""
@@ -182,15 +217,23 @@ class Result(KeepsPrecision):
             if self._record.setup.output is None:
                 raise ValueError("The target has no integrand, so pass a function f.")
             estimate: Estimate = _estimate_integrand(self, kind)
-            return estimate
+            return self._checked_integrand(estimate)
         as_function(f, "f")
         self._require_draws("A new function f")
 
         def of_run(run: Result) -> Estimate:
             values, output = run._evaluate(f, "f")
-            return shaped(_estimate_values(run._record, values, kind), output)
+            return shaped(estimate_values(run._record, values, kind), output)
 
         return self._each(of_run)
+
+    def _checked_integrand(self, estimate: Estimate) -> Estimate:
+        """The integrand's values are not kept, so its tail is judged by the record's maxima."""
+        is_suspect = self._once(_integrand_stands_out)
+        if is_traced(is_suspect) or np.any(np.asarray(is_suspect)):
+            withheld: Estimate = _withheld(estimate, self._once(_integrand_diverges))
+            return withheld
+        return exists(estimate)
 
     def _evaluate(self, f: Callable[..., Any], name: str) -> tuple[Array, Layout]:
         """A user's function at every stored column of one run, and the layout of its value."""
@@ -211,6 +254,14 @@ class Result(KeepsPrecision):
         assert values is not None
         assert target.output is not None
         return jnp.zeros((len(values), points.shape[1])).at[:, weighted].set(values), target.output
+
+
+def _store_mean(run: Result, mean: Estimate) -> None:
+    vars(run)["mean"] = mean
+
+
+# It stays a field, which files hold. But like the diagnostics, its check waits until it is read.
+Result.mean = property(Result._checked_mean, _store_mean)  # type: ignore[assignment]
 
 
 def finish(state: State, args: Partition | None = None) -> Result:
@@ -241,6 +292,7 @@ def shaped(estimate: Estimate, layout: Layout) -> Estimate:
     return estimate.replace(
         value=layout.unflatten(estimate.value),
         stderr=layout.unflatten(estimate.stderr),
+        diverges=jax.tree.map(layout.unflatten, estimate.diverges),
         covariance=None if is_scalar else estimate.covariance,
     )
 
@@ -272,9 +324,64 @@ def _estimate_integrand(result: Result, kind: str) -> Estimate:
     return result._each(of_run)
 
 
+def estimate_values(record: Record, values: Array, kind: str) -> Estimate:
+    """The estimate from one column of values for each stored draw, with its tail checked."""
+    estimate, log_weights, count = _estimate_values(record, values, kind)
+    return checked(estimate, values, log_weights, None if kind == "expect" else count)
+
+
 @quick_jit(static_argnums=2)
-def _estimate_values(record: Record, values: Array, kind: str) -> Estimate:
-    return record.estimate_of(values, kind)
+def _estimate_values(record: Record, values: Array, kind: str) -> tuple[Estimate, Array, Array]:
+    count = record.settled.mass.count if kind == "settled" else float(record.setup.plan.sizes.sum())
+    log_weights = record.column_log_weights(settled=kind == "settled")
+    return record.estimate_of(values, kind), log_weights, jnp.asarray(count)
+
+
+def _mean_sample(run: Result) -> tuple[Array, Array]:
+    assert run._record.past is not None
+    return run._record.past.points, run._record.column_log_weights(False)
+
+
+def with_tails(estimate: Estimate, found: Divergence | None, layout: Layout) -> Estimate:
+    """A shaped estimate of one run or many, with the errors that its tails call for."""
+    return exists(estimate) if found is None else _with_tails(estimate, found, layout)
+
+
+@quick_jit("least", static_argnums=2)
+def _with_tails(estimate: Estimate, found: Divergence, layout: Layout) -> Estimate:
+    def of_run(estimate: Estimate, found: Divergence) -> Estimate:
+        flat = estimate.replace(
+            value=layout.flatten(estimate.value), stderr=layout.flatten(estimate.stderr)
+        )
+        return shaped(found.applied_to(flat), layout)
+
+    for _ in range(found.diverges.ndim - 1):
+        of_run = jax.vmap(of_run)
+    return of_run(estimate, found)
+
+
+def _integrand_stands_out(run: Result) -> Array:
+    return run._record.fit_maxima(1).matters
+
+
+def _integrand_diverges(run: Result) -> Array:
+    weights, terms = run._record.fit_maxima(0), run._record.fit_maxima(1)
+    return terms.is_heavy & (terms.shape > _NO_MEAN) & ~weights.is_heavy
+
+
+@quick_jit("least")
+def _withheld(estimate: Estimate, diverges: Array) -> Estimate:
+    """Every component of each run that diverges gets an infinite error."""
+
+    def spread(leaf: Array) -> Array:
+        return jnp.broadcast_to(
+            jnp.expand_dims(diverges, range(diverges.ndim, leaf.ndim)), leaf.shape
+        )
+
+    return estimate.replace(
+        stderr=jax.tree.map(lambda it: jnp.where(spread(it), jnp.inf, it), estimate.stderr),
+        diverges=jax.tree.map(spread, estimate.value),
+    )
 
 
 @quick_jit(static_argnums=2)

@@ -24,7 +24,7 @@ class Chance(Estimate):
         """A value that underflows keeps an error bar that covers it."""
         value = jnp.exp(log.value)
         stderr = jnp.maximum(value * log.stderr, np.finfo(value.dtype).tiny)
-        return cls(value, jnp.where(jnp.isinf(log.stderr), jnp.inf, stderr), None, log.df, log)
+        return cls(value, jnp.where(jnp.isinf(log.stderr), jnp.inf, stderr), None, log.df, log=log)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The two ends of a confidence interval."""

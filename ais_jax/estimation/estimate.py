@@ -23,12 +23,15 @@ class Estimate(Pytree):
         stderr: Its standard error, in the same shape. It is infinite when nothing is known.
         covariance: Between the components of the flattened value, where it was computed.
         df: The degrees of freedom of ``stderr`` when it comes from a few independent sets.
+        diverges: Where the tail was checked, whether each component may not exist, in the shape
+            of ``value``. Its ``stderr`` is then infinite.
     """
 
     value: Any
     stderr: Any
     covariance: Array | None = None
     df: Array | None = None
+    diverges: Any = None
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The two ends of a confidence interval."""
@@ -38,14 +41,28 @@ class Estimate(Pytree):
         ends: tuple[Any, Any] = _interval(self.value, self.stderr, self.df, chance)
         return ends
 
+    @property
+    def warnings(self) -> list[str]:
+        """Why the error is infinite, if that is because the estimate may not exist."""
+        flags = [np.ravel(leaf) for leaf in jax.tree.leaves(self.diverges)]
+        if not (count := sum(map(np.count_nonzero, flags))):
+            return []
+        size = sum(map(len, flags))
+        subject = "This quantity" if size == 1 else f"{count} of these {size} quantities"
+        return [
+            f"{subject} may not exist: the sum is still growing at the most extreme draws, so the "
+            "error is infinite. Use quantiles, or a function that is bounded or on a log scale."
+        ]
+
     def __repr__(self) -> str:
-        if not has_values((self.value, self.stderr)):
+        if not has_values((self.value, self.stderr, self.diverges)):
             return super().__repr__()
-        return f"Estimate({jax.tree.map(_describe, self.value, self.stderr)})".replace("'", "")
+        text = f"Estimate({jax.tree.map(_describe, self.value, self.stderr)})".replace("'", "")
+        return "\n".join([text, *self.warnings])
 
     def _repr_html_(self) -> str | None:
-        """A table, unless the text says it better: for long or complex values."""
-        if not has_values((self.value, self.stderr)):
+        """A table, unless the text says it better: for long, complex or doubtful values."""
+        if not has_values((self.value, self.stderr, self.diverges)) or self.warnings:
             return None
         values, errors = (
             [number for leaf in jax.tree.leaves(tree) for number in np.ravel(leaf)[: MOST_ROWS + 1]]

@@ -45,10 +45,14 @@ class TailFit(Pytree):
         return cls(pareto_k(log_terms, size), divide(largest**2, squares), divide(largest, mean))
 
     @property
+    def matters(self) -> Array:
+        """Whether the largest term stands out."""
+        return (self.height > _STANDING_OUT) & (self.share > _SHARE)
+
+    @property
     def is_heavy(self) -> Array:
         """Whether the plain error bar cannot be trusted."""
-        matters = (self.height > _STANDING_OUT) & (self.share > _SHARE)
-        return (self.shape > _HEAVY) & jnp.isfinite(self.shape) & matters
+        return (self.shape > _HEAVY) & jnp.isfinite(self.shape) & self.matters
 
     @property
     def is_beyond_allowance(self) -> Array:

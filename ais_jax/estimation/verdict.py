@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,7 +22,8 @@ class Finding(Pytree):
         raised: Whether the check failed.
         template: Says what was seen and what to try; ``str.format`` fills in the figures.
         fatal: Whether a failure makes the run unreliable, rather than being worth a note.
-        figures: Numbers for the template. One called ``coordinate`` is shown by its name.
+        figures: Numbers for the template. One called ``coordinate`` is shown by its name,
+            and ``others`` counts further coordinates.
     """
 
     raised: Array
@@ -36,6 +38,11 @@ class Finding(Pytree):
         self.fatal = self.raised & fatal
         self.figures = {name: jnp.asarray(figure) for name, figure in figures.items()}
 
+    def unless(self, is_explained: ArrayLike) -> "Finding":
+        """The finding, except where a fatal one gives its cause, and so the better advice."""
+        is_news = jnp.logical_not(is_explained)
+        return self.replace(raised=self.raised & is_news, fatal=self.fatal & is_news)
+
     def sentence(self, names: list[str]) -> str | None:
         """The warning, if any. Over many runs it counts those affected and quotes the first."""
         raised = np.asarray(self.raised)
@@ -45,6 +52,8 @@ class Finding(Pytree):
         figures: dict[str, Any] = {k: np.asarray(v)[first] for k, v in self.figures.items()}
         if "coordinate" in figures:
             figures["coordinate"] = names[int(figures["coordinate"])]
+        if "others" in figures:
+            figures["others"] = f" (and of {figures['others']} more)" * bool(figures["others"])
         if "point" in figures:
             figures["point"] = np.array2string(
                 figures["point"], precision=6, threshold=12, separator=", "
@@ -58,13 +67,50 @@ def too_few(ess: Array, enough: ArrayLike) -> Array:
     return ess < jnp.clip(enough, LEAST_ESS / 5, LEAST_ESS)
 
 
-def few_draws(raised: ArrayLike, ess: Array, remedy: str) -> Finding:
-    """The finding of :func:`too_few`."""
+def few_draws(raised: ArrayLike, ess: Array, remedy: str, **figures: ArrayLike) -> Finding:
+    """The finding of :func:`too_few`. The ``figures`` are for the remedy."""
     return Finding(
         raised,
         "The effective sample size is only {ess:.1f}, too few for the error bars to hold. "
         + remedy,
         ess=ess,
+        **figures,
+    )
+
+
+def only_nan(raised: ArrayLike, source: str, args: Iterable[Any] = ()) -> list[Finding]:
+    """The findings for a function that gave NaN and nothing else, with the data to blame."""
+    spoilt = jnp.stack([*map(_holds_nan, args), jnp.asarray(False)])
+    return [
+        Finding(
+            raised & spoilt.any(),
+            f"The {source} is NaN wherever it was tried, and args[{{index}}] holds NaN. Drop "
+            "the missing values from the data, or fill them in.",
+            index=spoilt.argmax(),
+        ),
+        Finding(
+            raised & ~spoilt.any(),
+            f"The {source} is NaN wherever it was tried. Look for missing values in the data. If "
+            "there are none, look for the log or the root of a negative number there.",
+        ),
+    ]
+
+
+def _holds_nan(data: Any) -> Array:
+    leaves = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, Array | float)]
+    reals = [leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
+    return jnp.stack([*(jnp.isnan(leaf).any() for leaf in reals), jnp.asarray(False)]).any()
+
+
+def may_not_exist(diverges: Array, quantity: str, remedy: str) -> Finding:
+    """The note that a moment of some coordinates may not exist. The last axis is theirs."""
+    return Finding(
+        diverges.any(axis=-1),
+        f"The {quantity} of {{coordinate}}{{others}} may not exist: its sum is still growing at "
+        f"the most extreme draws, so its error is infinite. {remedy}",
+        fatal=False,
+        coordinate=diverges.argmax(axis=-1),
+        others=diverges.sum(axis=-1) - 1,
     )
 
 

@@ -80,15 +80,19 @@ def _log_partition(scores: Array, rule: Any, exponent: Array | None) -> Array:
 
 
 @quick_jit("full", static_argnums=2)
-def estimate(values: Array, sample: Sample, rule: Any, exponent: Array | None) -> Estimate:
+def estimate(
+    values: Array, sample: Sample, rule: Any, exponent: Array | None
+) -> tuple[Estimate, Array]:
+    """The estimate, and the log-weights behind it."""
     logs = log_weights(sample, rule, exponent)
     if sample.labels is None:
         result: Estimate = _means.importance(values, logs)
-        return result
+        return result, logs
     terms, units = _terms.scaled_terms(values, logs)
     count = sample.log_probs.shape[1]
     covariance, known = _terms.stratified_covariance(terms, sample.labels, count)
-    return _terms.as_estimate(terms.mean(axis=1), covariance, units, known, values.ndim == 2)
+    mean = terms.mean(axis=1)
+    return _terms.as_estimate(mean, covariance, units, known, values.ndim == 2), logs
 
 
 @quick_jit("full")

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.tail_check import checked
 from ais_jax.estimation.estimate import Estimate, allow_for_unseen, is_constant
 from ais_jax.estimation.tally import safe_sqrt
 from ais_jax.kernels.weights import divide
@@ -13,6 +14,20 @@ from ais_jax.toolkit._moments import moments, ratio_moments
 # The delta method's variance falls to zero as one draw takes all the weight. This is 2, less
 # a margin for rounding.
 _LEAST_ESS = 1.999
+
+
+def with_tail_checked(
+    estimate: Estimate, values: Array, log_weights: Array | None, *, is_ratio: bool
+) -> Estimate:
+    """One of the estimates below, with an infinite error if the mean of f may not exist."""
+    rows, logs = _as_columns(values, log_weights)
+    return checked(estimate, rows, logs, None if is_ratio else float(len(values)))
+
+
+@quick_jit("full")
+def _as_columns(values: Array, log_weights: Array | None) -> tuple[Array, Array]:
+    logs = jnp.zeros(len(values), values.dtype) if log_weights is None else log_weights
+    return _terms.as_rows(values), logs
 
 
 @quick_jit("full")

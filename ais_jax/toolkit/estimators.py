@@ -18,7 +18,7 @@ def monte_carlo(values: Any) -> Estimate:
     estimate: Estimate = _means.monte_carlo(values)
     if _arrays.has_nan(estimate.value):
         _arrays.check_values(values=values)
-    return estimate
+    return _means.with_tail_checked(estimate, values, None, is_ratio=True)
 
 
 def importance(values: Any, log_weights: Any) -> Estimate:
@@ -57,7 +57,10 @@ def _weighted(core: Any, values: Any, log_weights: Any) -> Estimate:
     values, log_weights = _arrays.as_weighted(values, log_weights, float_dtype(values, log_weights))
     estimate: Estimate = core(values, log_weights)
     _arrays.check_weighted(estimate.value, values, log_weights)
-    return estimate
+    if core is _means.self_normalized_bias:
+        return estimate
+    is_ratio = core is _means.self_normalized
+    return _means.with_tail_checked(estimate, values, log_weights, is_ratio=is_ratio)
 
 
 def positivized(above: Any, below: Any = None, baseline: Any = 0.0) -> Estimate:

@@ -19,7 +19,7 @@ from ais_jax._pytree import is_traced
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation import optimal_weights as solver
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.toolkit import _arrays, _heuristics, _terms
+from ais_jax.toolkit import _arrays, _heuristics, _means, _terms
 from ais_jax.toolkit._heuristics import Sample
 from ais_jax.toolkit.control_variates import warn_if_far
 
@@ -73,9 +73,9 @@ def estimate(
     """
     sample = _as_sample(log_target, log_probs, labels, shares, values)
     values = _as_values(values, sample)
-    result: Estimate = _heuristics.estimate(values, sample, *_as_heuristic(heuristic, sample))
+    result, logs = _heuristics.estimate(values, sample, *_as_heuristic(heuristic, sample))
     _explain_nan(result.value, sample, values)
-    return result
+    return _means.with_tail_checked(result, values, logs, is_ratio=False)
 
 
 def control_variates(

@@ -59,10 +59,10 @@ class Rejection(Pytree):
         """
         dtype = float_dtype(values, self.max_log_weight)
         values = _arrays.as_draws(values, "values", dtype, (1, 2), len(self.accepted))
-        estimate: Estimate = _expect(self, values)
+        estimate, log_weights = _expect(self, values)
         if _arrays.has_nan(estimate.value):
             _arrays.check_values(np.where(self.accepted, 0, -np.inf), values=values)
-        return estimate
+        return _means.with_tail_checked(estimate, values, log_weights, is_ratio=True)
 
 
 def rejection(key: Array, log_weights: Any, log_bound: Any) -> Rejection:
@@ -97,7 +97,7 @@ def _rejection(key: Array, log_weights: Array, log_bound: Array) -> Rejection:
 
 
 @quick_jit("full")
-def _expect(result: Rejection, values: Array) -> Estimate:
+def _expect(result: Rejection, values: Array) -> tuple[Estimate, Array]:
     log_weights = jnp.where(result.accepted, 0, -jnp.inf).astype(values.dtype)
     broken = jnp.isnan(result.acceptance_rate.value)
     estimate: Estimate = _means.self_normalized(values, jnp.where(broken, jnp.nan, log_weights))
@@ -105,4 +105,4 @@ def _expect(result: Rejection, values: Array) -> Estimate:
     covariance = estimate.covariance
     if covariance is not None:
         covariance += jnp.diag(jnp.full(len(covariance), unknown))
-    return Estimate(estimate.value, estimate.stderr + unknown, covariance)
+    return Estimate(estimate.value, estimate.stderr + unknown, covariance), log_weights

@@ -17,6 +17,8 @@ from ais_jax.solvers.posteriors.space import Space
 # A proper density falls faster than 1/x, so by more than ln 1000 = 6.9 over this many widths.
 _FAR, _LEAST_FALL = 1000.0, 5.0
 _SIGMAS = 5.0
+# By chance a round misses a share −ln(level) / n of its proposal. At 5 sigmas that is 15 / n.
+_MISSED_PER_SIGMA = 3.0
 
 
 @quick_jit("least")
@@ -47,6 +49,8 @@ def improper(space: Space, learning: Learning, far_values: Array) -> Finding:
 def lost_mass(learning: Learning, log_z: Estimate) -> Finding:
     """Whether a round of learning found clearly more mass than the final sample."""
     found, errors = learning.history.T
+    # A round that happens to have no draw of low weight finds too much, with too small an error.
+    errors = jnp.hypot(errors, _MISSED_PER_SIGMA / learning.width)
     ratios = jnp.exp(jnp.minimum(found - log_z.value, 30))
     rounding = 64 * np.finfo(found.dtype).eps * (1 + jnp.abs(log_z.value))
     sigmas = (ratios - 1) / (jnp.hypot(ratios * errors, log_z.stderr) + rounding)
@@ -64,7 +68,7 @@ def coarse_near_bounds(space: Space, result: Result) -> Finding:
     """Whether mass hides between a bound and the nearest float, or a far bound blurs the point."""
     past = result._record.past
     assert past is not None
-    weights, mean = normalize(past.log_weights), result.mean.value[:, None]
+    weights, mean = normalize(past.log_weights), result._plain_mean.value[:, None]
     spread = jnp.sqrt(matmul(jnp.where(weights > 0, past.points - mean, 0) ** 2, weights))
     # Under a singularity, many times the weight of the last float lies beyond it.
     touching = matmul(space.touches_bounds(past.points).astype(weights.dtype), weights)

@@ -14,17 +14,24 @@ from ais_jax._pytree import static
 from ais_jax.engine import report
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.diagnosis import Diagnosis, coarse_coordinate, diagnose
-from ais_jax.engine.result import Result, _diagnosis, shaped
+from ais_jax.engine.result import Result, _diagnosis, _mean_sample, shaped, with_tails
 from ais_jax.engine.target import check_log_density
+from ais_jax.estimation.divergence import Divergence
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.verdict import Finding, sentences
+from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.verdict import Finding, may_not_exist, sentences
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import divide, finite_or_zero, normalize
 from ais_jax.solvers.posteriors import circular
 from ais_jax.solvers.replay import replay
 
 _TAIL_REMEDY = (
-    "Reparameterise (a non-centred form straightens a funnel), raise the budget, or use NUTS."
+    "The heaviest draw is at {point}, farthest out along {coordinate}. If it is on another peak, "
+    "give it in starts=. If not, raise the budget, reparameterise to bring {coordinate} nearer to "
+    "a normal, or use NUTS."
+)
+_REWEIGHTED_REMEDY = (
+    "The new density is too far from the old along {coordinate} for these draws: call sample on it."
 )
 
 # A value that is constant in exact arithmetic varies by up to this many roundings.
@@ -44,24 +51,32 @@ class Posterior(Result):
     # After ``transform``: the parameters that were sampled, of which ``_findings`` speak.
     _sampled: Layout | None = static(default=None)
     _periods: Array | None = None
+    _is_reweighted: bool = static(default=False)
 
     @property
     def warnings(self) -> list[str]:
         """What was seen and what to try. Over many runs each counts those affected."""
         findings, count = self._once(_diagnosis).findings, len(self._findings)
         sampled = (self._sampled or self._layout).names()
-        return sentences(findings[:count], sampled) + sentences(findings[count:], self.names)
+        own = [*findings[count:], *self._notes()]
+        return sentences(findings[:count], sampled) + sentences(own, self.names)
 
     @property
     def std(self) -> Estimate:
-        """The standard deviation of each parameter."""
-        estimate: Estimate = self._once(_std)
-        return estimate
+        """The standard deviation of each parameter. Its error is infinite if it may not exist."""
+        return self._remember(
+            "std", lambda: with_tails(self._once(_std), self._tails_of_std(), self._layout)
+        )
 
     @property
     def cov(self) -> Array:
-        """The covariance matrix of the flattened parameters, in the order of :attr:`names`."""
+        """The covariance matrix of the flattened parameters, in the order of :attr:`names`.
+
+        A variance that may not exist is infinite, and the rest of its row and column is NaN.
+        """
         matrix: Array = self._once(_cov)
+        if (found := self._tails_of_std()) is not None:
+            matrix = _without_rows(matrix, found.diverges)
         return matrix
 
     @property
@@ -82,7 +97,12 @@ class Posterior(Result):
             jax.tree.map(lambda x, k=k: np.take(np.asarray(x), k, axis=self.ess.ndim), quantiles)
             for k in range(3)
         ]
-        rows.add(self.names, self.mean, self._layout, self.std.value, *columns)
+        spreads = jax.tree.map(
+            lambda value, diverges: np.where(diverges, np.inf, value),
+            self.std.value,
+            self.std.diverges,
+        )
+        rows.add(self.names, self.mean, self._layout, spreads, *columns)
         rows.add(["log Z"], self.log_z, Layout.of(0.0))
         return report.describe(self, rows)
 
@@ -117,31 +137,57 @@ class Posterior(Result):
         return self._each(of_run)
 
     def _diagnose(self) -> Diagnosis:
-        shape, findings = diagnose(self._record, self._nan_share, _TAIL_REMEDY)
+        remedy = _REWEIGHTED_REMEDY if self._is_reweighted else _TAIL_REMEDY
+        shape, findings = diagnose(self._record, self._args, self._nan_share, remedy)
         own = [] if self._sampled is None else [_not_finite(self)]
         return Diagnosis(shape, [*self._findings, *own, _precision(self), *findings])
 
+    def _tails_of_std(self) -> Divergence | None:
+        if (found := self._tails(_variance_sample)) is None:
+            return None
+        means = self._tails(_mean_sample)
+        in_units: Divergence = _for_std(self, found, means)
+        return in_units
+
+    def _notes(self) -> list[Finding]:
+        remedy = (
+            "log Z and the quantiles are not affected. Use those, or a prior with lighter tails."
+        )
+        means, spreads = self._tails(_mean_sample), self._tails(_variance_sample)
+        notes = [] if means is None else [may_not_exist(means.diverges, "mean", remedy)]
+        if spreads is not None:
+            only = spreads.diverges if means is None else spreads.diverges & ~means.diverges
+            notes.append(may_not_exist(only, "variance", remedy))
+        return notes
+
 
 def as_posterior(
-    result: Result, layout: Layout, findings: list[Finding], nan_share: Array, periods: Array | None
+    result: Result,
+    layout: Layout,
+    findings: list[Finding],
+    nan_share: Array,
+    periods: Array | None,
+    tails: TailFit | None = None,
 ) -> Posterior:
     """Name the parameters of an engine's result, and complete its error bars.
 
     Sobol points can make the sampling error smaller than the rounding in the log-density, and
-    smaller than what a moderately heavy tail hides. So both are added.
+    smaller than what a moderately heavy tail hides. So both are added. ``tails`` are those of the
+    sampled parameters, if the result holds a function of them.
     """
     if periods is not None:
         result = circular.with_circular_means(result, periods)
     fields: dict[str, Any] = {
         name: value for name, value in vars(result).items() if name != "_cache"
     }
-    record = result._record.replace(allowed_tails=result._record.fit_tails())
+    record = result._record.replace(allowed_tails=tails or result._record.fit_tails())
     fields |= {"_layout": layout, "_record": record}
     posterior = Posterior(**fields, _findings=findings, _nan_share=nan_share, _periods=periods)
     size = jnp.abs(finite_or_zero(result.log_z.value)) + layout.size
     rounding = 2 * np.finfo(size.dtype).eps * size
     spread = jnp.sqrt(lax.stop_gradient(_variances(posterior)))
-    mean = result.mean.replace(stderr=jnp.hypot(result.mean.stderr, rounding * spread / 4))
+    mean = result._plain_mean
+    mean = mean.replace(stderr=jnp.hypot(mean.stderr, rounding * spread / 4))
     offsets, weights = _offsets(posterior)
     assert record.allowed_tails is not None
     unseen = record.allowed_tails.unseen()[0] * lax.stop_gradient(weights).max()
@@ -176,6 +222,27 @@ def _variances(run: Posterior) -> Array:
 def _cov(run: Posterior) -> Array:
     offsets, weights = _offsets(run)
     return jnp.where(run.ess > 0, matmul(offsets * weights, offsets.T), jnp.nan)
+
+
+@quick_jit("least")
+def _without_rows(cov: Array, diverges: Array) -> Array:
+    void = jnp.where(np.eye(cov.shape[-1], dtype=bool), jnp.inf, jnp.nan).astype(cov.dtype)
+    return jnp.where(diverges[..., None] | diverges[..., None, :], void, cov)
+
+
+def _variance_sample(run: Posterior) -> tuple[Array, Array]:
+    """The squared offsets, in units of their mean."""
+    assert run._record.past is not None
+    unit = jnp.sqrt(lax.stop_gradient(_variances(run)))
+    return divide(_offsets(run)[0], unit[:, None]) ** 2, run._record.past.log_weights
+
+
+@quick_jit("least")
+def _for_std(run: Posterior, variances: Divergence, means: Divergence | None) -> Divergence:
+    """From relative variances to standard deviations, none of which exists without its mean."""
+    unit = jnp.sqrt(lax.stop_gradient(run._each(_variances)))
+    diverges = variances.diverges if means is None else variances.diverges | means.diverges
+    return Divergence(diverges, variances.unseen * unit / 2)
 
 
 def _std(run: Posterior) -> Estimate:
@@ -247,13 +314,16 @@ def _not_finite(run: Posterior) -> Finding:
     )
 
 
-def _like(run: Posterior, result: Result, layout: Layout, nan_share: Array) -> Posterior:
+def _like(
+    run: Posterior, result: Result, layout: Layout, nan_share: Array, tails: TailFit | None = None
+) -> Posterior:
     """A replayed result, which inherits what was found while sampling."""
-    posterior = as_posterior(result, layout, run._findings, nan_share, run._periods)
+    posterior = as_posterior(result, layout, run._findings, nan_share, run._periods, tails)
+    posterior = posterior.replace(_is_reweighted=run._is_reweighted)
     if run._sampled is None:
         return posterior
-    flat = posterior.mean.replace(
-        value=result.mean.value, stderr=layout.flatten(posterior.mean.stderr)
+    flat = posterior._plain_mean.replace(
+        value=result._plain_mean.value, stderr=layout.flatten(posterior._plain_mean.stderr)
     )
     mean = _with_rounding(flat, flat.value, _is_constant(posterior))
     return posterior.replace(mean=shaped(mean, layout), _sampled=run._sampled)
@@ -266,7 +336,8 @@ def _reweight(run: Posterior, log_ratios: Array) -> Posterior:
     changed = jnp.where(past.log_weights > -jnp.inf, past.log_weights + log_ratios, -jnp.inf)
     is_nan = jnp.isnan(changed).astype(changed.dtype)
     nan_share = run._nan_share + matmul(normalize(past.log_weights), is_nan)
-    return _like(run, replay(run, past.points, changed), run._layout, nan_share)
+    result = replay(run, past.points, changed)
+    return _like(run.replace(_is_reweighted=True), result, run._layout, nan_share)
 
 
 @quick_jit("full", static_argnums=2)
@@ -280,6 +351,7 @@ def _transform(run: Posterior, values: Array, layout: Layout) -> Posterior:
     is_void = ~jnp.isfinite(values) & ~(normalize(past.log_weights) > 0)
     log_weights = jnp.where(is_void.any(axis=0), -jnp.inf, past.log_weights)
     result = replay(run, jnp.where(is_void, 0, values), log_weights)
-    return _like(run.replace(_periods=None), result, layout, run._nan_share).replace(
-        log_z=run.log_z
-    )
+    # A heavy tail of the values says nothing against the sample. Each summary checks its own.
+    tails = run._record.allowed_tails
+    changed = _like(run.replace(_periods=None), result, layout, run._nan_share, tails)
+    return changed.replace(log_z=run.log_z)

@@ -123,9 +123,8 @@ def of_sample(ess: Array, size: int, tail: TailFit, log_estimate: Estimate) -> l
         few_draws((ess > 0) & too_few(ess, size / 4), ess, _REMEDY),
         Finding(
             tail.is_beyond_allowance,
-            "The tail of the weights is heavy (Pareto k = {k:.2f}), so part of the event is seldom "
-            "reached and the error bars may be too small. " + _REMEDY,
-            k=tail.shape,
+            "The tail of the weights is heavy, so part of the event is seldom reached and the "
+            "error bars may be too small. " + _REMEDY,
         ),
         Finding(
             (ess > 0) & (log_estimate.value < np.log(np.finfo(dtype).tiny)),
