@@ -195,7 +195,7 @@ class Result(KeepsPrecision):
         if self._record is None or self._record.past is None or self._record.setup.by_integrand:
             return []
         found = self._tails(_mean_sample)
-        remedy = "log Z is not affected. Use quantiles of the draws instead."
+        remedy = "Use quantiles of the draws instead."
         return [] if found is None else [may_not_exist(found.diverges, "mean", remedy)]
 
     def _each(self, compute: Callable[..., T], *per_run: Any) -> T:

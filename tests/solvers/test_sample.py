@@ -59,8 +59,10 @@ def test_an_improper_coordinate_is_named():
     warning_about(result, "along x[1]")
 
 
-def test_tails_without_a_mean_are_not_reliable():
-    assert not fit(hard_targets.student(2, 1.0)).reliable
+def test_tails_without_a_mean_give_no_error_bar():
+    result = fit(hard_targets.student(2, 1.0))
+    assert np.isinf(result.mean.stderr).all()
+    warning_about(result, "The mean of x[0] (and of 1 more) may not exist")
 
 
 def test_more_modes_than_the_starts_can_count():

@@ -19,6 +19,10 @@ _FAR, _LEAST_FALL = 1000.0, 5.0
 _SIGMAS = 5.0
 # By chance a round misses a share −ln(level) / n of its proposal. At 5 sigmas that is 15 / n.
 _MISSED_PER_SIGMA = 3.0
+_IMPROPER = (
+    "The density does not fall off along {coordinate}, so it is improper and has no mean and "
+    "no evidence. Give that parameter a proper prior or bounds."
+)
 
 
 @quick_jit("least")
@@ -40,10 +44,14 @@ def improper(space: Space, learning: Learning, far_values: Array) -> Finding:
     is_improper = (is_flat | runs_off) & (best > STANDS_FOR_ZERO)
     return Finding(
         is_improper.any(),
-        "The density does not fall off along {coordinate}, so it is improper and has no mean and "
-        "no evidence. Give that parameter a proper prior or bounds.",
+        _IMPROPER,
         coordinate=is_improper.argmax(),
     )
+
+
+def found_improper(findings: list[Finding]) -> Array:
+    """Whether :func:`improper` is among these, and was raised. An interrupted run lacks it."""
+    return next((it.raised for it in findings if it.template == _IMPROPER), jnp.asarray(False))
 
 
 def lost_mass(learning: Learning, log_z: Estimate) -> Finding:

@@ -22,7 +22,7 @@ from ais_jax.estimation.tail_fit import TailFit
 from ais_jax.estimation.verdict import Finding, may_not_exist, sentences
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import divide, finite_or_zero, normalize
-from ais_jax.solvers.posteriors import circular
+from ais_jax.solvers.posteriors import checks, circular
 from ais_jax.solvers.replay import replay
 
 _TAIL_REMEDY = (
@@ -140,6 +140,9 @@ class Posterior(Result):
         remedy = _REWEIGHTED_REMEDY if self._is_reweighted else _TAIL_REMEDY
         shape, findings = diagnose(self._record, self._args, self._nan_share, remedy)
         own = [] if self._sampled is None else [_not_finite(self)]
+        # No proposal fits an improper density, so advice on the fit would mislead.
+        is_improper = checks.found_improper(self._findings)
+        findings = [it.unless(is_improper) if "coordinate" in it.figures else it for it in findings]
         return Diagnosis(shape, [*self._findings, *own, _precision(self), *findings])
 
     def _tails_of_std(self) -> Divergence | None:
@@ -150,9 +153,7 @@ class Posterior(Result):
         return in_units
 
     def _notes(self) -> list[Finding]:
-        remedy = (
-            "log Z and the quantiles are not affected. Use those, or a prior with lighter tails."
-        )
+        remedy = "Use its quantiles, or a prior with lighter tails."
         means, spreads = self._tails(_mean_sample), self._tails(_variance_sample)
         notes = [] if means is None else [may_not_exist(means.diverges, "mean", remedy)]
         if spreads is not None:
