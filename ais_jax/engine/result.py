@@ -175,13 +175,13 @@ class Result(KeepsPrecision):
         return mean
 
     def _checked_mean(self) -> Estimate:
-        mean, past = self._plain_mean, self._record and self._record.past
-        if (
-            past is None
-            or mean.diverges is not None
-            or not (is_traced(self) or has_values((mean, past)))
-        ):
+        mean = self._plain_mean
+        if mean is None or mean.diverges is not None:
             return mean
+        if not jax.tree.leaves(mean) or not (is_traced(self) or has_values(self)):
+            return mean
+        if self._record.past is None:
+            return exists(mean)
         return self._remember(
             "mean", lambda: with_tails(mean, self._tails(_mean_sample), self._layout)
         )

@@ -40,8 +40,8 @@ def checked(
 
 
 def exists(estimate: Estimate) -> Estimate:
-    """An estimate whose tails are plainly light."""
-    flags = jax.tree.map(lambda it: jax.device_put(np.zeros(it.shape, bool)), estimate.value)
+    """An estimate against which nothing was found."""
+    flags = jax.tree.map(lambda it: jax.device_put(np.zeros(np.shape(it), bool)), estimate.value)
     return estimate.replace(diverges=flags)
 
 

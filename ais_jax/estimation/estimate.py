@@ -23,8 +23,8 @@ class Estimate(Pytree):
         stderr: Its standard error, in the same shape. It is infinite when nothing is known.
         covariance: Between the components of the flattened value, where it was computed.
         df: The degrees of freedom of ``stderr`` when it comes from a few independent sets.
-        diverges: Where the tail was checked, whether each component may not exist, in the shape
-            of ``value``. Its ``stderr`` is then infinite.
+        diverges: Whether the tail shows that a component may not exist, in the shape of
+            ``value``. Its ``stderr`` is then infinite. It is ``None`` for log Z and the like.
     """
 
     value: Any

@@ -1,4 +1,4 @@
-"""Summaries that do not exist, false alarms, and advice that fits. All share their compiled code."""
+"""Summaries that do not exist, false alarms, and advice that fits. They share compiled code."""
 
 import jax
 import jax.numpy as jnp

@@ -58,7 +58,7 @@ def conclude(
     log_nan = log_sum(jnp.where(jnp.isnan(scored.scores), nominal, -jnp.inf))
     log_nan = jnp.maximum(clues.log_nan, log_nan - float(np.log(count * size)))
     return RareEvent(
-        mean=result.mean,
+        mean=result._plain_mean,
         log_z=_with_allowances(result.log_z, log_weights, unseen),
         ess=result.ess,
         num_evaluations=result.num_evaluations + spent,

@@ -13,10 +13,10 @@ from ais_jax._pytree import is_traced
 from ais_jax.engine import report
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.diagnosis import Diagnosis
-from ais_jax.engine.result import Result, shaped
+from ais_jax.engine.result import Result, estimate_values, shaped
 from ais_jax.estimation.chance import Chance, reliability_index
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.verdict import Finding
+from ais_jax.estimation.verdict import Finding, only_nan
 from ais_jax.kernels.weights import normalize
 from ais_jax.solvers.rare_events import checks, regions
 from ais_jax.solvers.rare_events.curve import Curve
@@ -119,7 +119,8 @@ class RareEvent(Result):
         return levels
 
     def _expect_values(self, values: Any) -> Estimate:
-        return shaped(_expect(self, values), Layout.of(0.0))
+        estimate = estimate_values(self._record, _as_columns(self, values), "expect")
+        return shaped(estimate, Layout.of(0.0))
 
     def _table(self) -> report.Table:
         rows, number = report.Table(), Layout.of(0.0)
@@ -148,6 +149,11 @@ class RareEvent(Result):
         ]
         if record.setup.on_nan != "zero":
             findings.insert(0, checks.nan_scores(record.faults, self._clues.log_nan, log_estimate))
+        is_void = jnp.isnan(self.scores).all()
+        findings = [
+            *only_nan(is_void, "score", () if self._args is None else self._args.join()),
+            *(finding.unless(is_void) for finding in findings),
+        ]
         return Diagnosis(record.allowed_tails.shape, findings)
 
 
@@ -176,7 +182,6 @@ def _curve(run: RareEvent) -> Curve:
     return Curve(run.scores, _log_weights(run), run.log_z, len(run._normals))
 
 
-@quick_jit()
-def _expect(run: RareEvent, values: Array) -> Estimate:
-    padding = run._record.setup.plan.capacity - len(values)
-    return run._record.estimate_of(jnp.pad(values, (0, padding))[None], "expect")
+@quick_jit("least")
+def _as_columns(run: RareEvent, values: Array) -> Array:
+    return jnp.pad(values, (0, run._record.setup.plan.capacity - len(values)))[None]
