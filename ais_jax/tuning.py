@@ -29,6 +29,7 @@ from ais_jax.adaptation.parameters import (
 from ais_jax.engine.compiling import make_room_to_compile, quick_jit
 from ais_jax.engine.diagnosis import COARSEST_ROUNDING
 from ais_jax.engine.faults import screen
+from ais_jax.engine.jumps import has_step, refusing_jumps
 from ais_jax.engine.target import Programs, Values, as_target, has_black_box, trace_target
 from ais_jax.estimation.ledger import log_size
 from ais_jax.kernels.bits import fold_in
@@ -46,6 +47,8 @@ from ais_jax.proposals.transformed import Transformed
 _SMOOTH_FAMILIES = (Elliptical, Exponential, Gamma, Beta, TruncatedExponential, Uniform)
 # Weights are degenerate if it takes more draws than this to make one effective draw.
 _DRAWS_PER_EFFECTIVE = 10
+# Looking for a jump in the target costs about as much as two steps.
+_STEPS_PER_LOOK = 8
 
 
 class TuningHistory(Pytree):
@@ -158,7 +161,8 @@ def tune(
         batch_size: The number of draws in each.
         frozen: Names in ``proposal.unconstrained()`` that stay fixed, such as ``"scale"``.
         pathwise: Whether to use reparameterised gradients where the proposal allows, until a draw
-            falls outside the support. Pass false for a target that jumps or has no gradient.
+            falls outside the support or the target is seen to jump. Pass false for a target that
+            has no gradient.
     """
     key, target, proposal = as_key(key), as_target(target), base.as_proposal(proposal)
     if has_black_box(target):
@@ -203,6 +207,8 @@ def _tune(key: Array, programs: Programs, proposal: Any, plan: _Plan) -> Tuned:
     dtype, live = float_dtype(proposal), jnp.ones(plan.batch_size, bool)
     build = functools.partial(with_parameters, proposal)
     warms_up = plan.objective != "reverse_kl" and plan.batch_size > _DRAWS_PER_EFFECTIVE
+    aim = (programs.log_density, None) if programs.log_density else programs.pair
+    steps_per_look = min(_STEPS_PER_LOOK, max(plan.num_steps // _STEPS_PER_LOOK, 1))
 
     def step(carry: Any, number: Array) -> tuple[Any, TuningHistory]:
         (moving, free, levels), met_edge, is_cold = carry
@@ -219,10 +225,13 @@ def _tune(key: Array, programs: Programs, proposal: Any, plan: _Plan) -> Tuned:
             points, log_q = draw(free)
             log_aim = _log_aim(programs, points)
         log_q = log_q.astype(dtype)
+        log_aim = refusing_jumps(log_aim, aim, points, "the target", allows_own_slope=True)
         values, flags = screen(Values(log_aim, None), log_q, live)
         raw = log_weights(values.log_density, log_q)
-        # A pathwise gradient misses the mass that crosses the edge of the support.
+        # A pathwise gradient misses the mass that crosses the edge of the support, or a step.
         met_edge |= (raw == -jnp.inf).any()
+        if plan.pathwise:
+            met_edge |= has_step(aim, points, number % steps_per_look == 0)
         levels = select(is_cold, Levels.start(dtype), levels).including(raw, live)
         pull = pull_of(plan.objective, raw, live, levels)
         if warms_up:

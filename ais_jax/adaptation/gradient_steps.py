@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ais_jax._inputs import as_finite, as_number, as_positive, float_dtype, require
 from ais_jax._pytree import static
@@ -34,8 +34,8 @@ from ais_jax.proposals.tilting import num_statistics, tilt
 class GradientStep(Adaptation):
     """One optax step for each stage, along the score gradient of an objective.
 
-    Weights are scaled by a running estimate of Z, so a stage may be one draw. The target is not
-    differentiated, and the new proposal is a constant to differentiation.
+    Weights are scaled by a running estimate of Z, so a stage may be one draw. The step needs no
+    gradient of the target.
 
     Args:
         optimizer: Such as ``optax.adam(0.05)``. A new optimiser object recompiles.
@@ -58,11 +58,11 @@ class GradientStep(Adaptation):
         check_free(proposal, self.frozen, "GradientStep")
 
     def init(self, proposal: Any) -> Any:
-        free = free_parameters(lax.stop_gradient(proposal), self.frozen)
+        free = free_parameters(proposal, self.frozen)
         return self.optimizer.init(free), Levels.start(float_dtype(proposal))
 
     def update(self, state: Any, proposal: Any, lesson: Lesson) -> tuple[Any, Any]:
-        (moving, levels), proposal, batch = lax.stop_gradient((state, proposal, lesson.statistics))
+        (moving, levels), batch = state, lesson.statistics
         raw = log_weights(batch.log_aim, batch.log_proposal)
         levels = levels.including(raw, batch.live)
         pull = pull_of(self.objective, raw, batch.live, levels)
@@ -125,7 +125,7 @@ class RyuBoyd(Adaptation):
         return proposal, theta, jnp.int32(0), Levels.start(dtype)
 
     def update(self, state: Any, proposal: Any, lesson: Lesson) -> tuple[Any, Any]:
-        (first, theta, steps, levels), batch = lax.stop_gradient((state, lesson.statistics))
+        (first, theta, steps, levels), batch = state, lesson.statistics
         raw = log_weights(batch.log_aim, batch.log_proposal)
         if self.normalize:
             levels = levels.including(raw, batch.live)

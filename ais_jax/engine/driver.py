@@ -20,6 +20,7 @@ from ais_jax.engine.devices import SharedPrograms, mesh_of
 from ais_jax.engine.gradients import evaluate_twice
 from ais_jax.engine.host_loop import run_black_box, run_in_chunks
 from ais_jax.engine.jaxprs import factorises_batches
+from ais_jax.engine.jumps import refusing_jumps
 from ais_jax.engine.method import Method
 from ais_jax.engine.plan import Plan
 from ais_jax.engine.program import as_data
@@ -28,10 +29,15 @@ from ais_jax.engine.result import Result
 from ais_jax.engine.result import finish as result_of
 from ais_jax.engine.scores import trace_with_score
 from ais_jax.engine.setup import Setup, as_method
-from ais_jax.engine.steps import State, ask, record, start
+from ais_jax.engine.steps import Question, State, ask, record, start
 from ais_jax.engine.target import Programs, Target, as_target, has_black_box
+from ais_jax.kernels.bits import fold_in
+from ais_jax.proposals import base
+from ais_jax.proposals.noise import Noise
 
 _FEWEST_ROUNDS_TO_CUT = 16
+# A jump is found between two draws, so a small batch is given company.
+_FEWEST_DRAWS_TO_WATCH = 8
 
 
 def run(
@@ -78,7 +84,8 @@ def run(
         programs = SharedPrograms(programs, _mesh_for(Run(setup), key, programs, args, method))
     if not is_tracing():
         return checked(run_in_chunks(key, programs, args, method, setup, checkpoint))
-    whole = Run(setup, gradient_mode((key, programs, method), pathwise))
+    # No input need be traced for there to be a gradient: an optimiser may close over its rate.
+    whole = Run(setup, "pathwise" if pathwise else "fixed")
     return checked(jit_with(Run.__call__, "full", 0)(whole, key, programs, args, method))
 
 
@@ -125,7 +132,28 @@ def _advance(state: State, programs: Programs, gradient: str | None) -> State:
     if gradient is None:
         return record(state, question, programs(question.points))
     values, fixed = evaluate_twice(programs, question.points)
+    values = values._replace(log_density=_watched(values.log_density, state, programs, question))
     return record(state, question, values, fixed if gradient == "fixed" else None)
+
+
+def _watched(values: Array, state: State, programs: Programs, question: Question) -> Array:
+    """The values, with a refusal of any derivative that would miss a jump."""
+    points, integrand, name = question.points, programs.integrand, "the target"
+    if points.shape[1] < _FEWEST_DRAWS_TO_WATCH:
+        noise = Noise(fold_in(state.key, state.batch), _FEWEST_DRAWS_TO_WATCH, state.setup.dtype)
+        more = base.draw(lax.stop_gradient(state.proposal), noise)[0]
+        points = jnp.concatenate([points, jnp.where(jnp.isfinite(more), more, points[:, :1])], 1)
+    if (threshold := state.method.threshold) is not None:
+        assert integrand is not None
+        name = "the target or the event" if integrand.output.size == 1 else name
+        integrand = integrand.followed_by(_without_score, threshold)
+    functions = programs.log_density, integrand
+    return refusing_jumps(values, functions, points, name, allows_own_slope=True)
+
+
+def _without_score(rows: Array, threshold: Array) -> Array:
+    """What a method with a score integrates."""
+    return rows[:-1] if len(rows) > 1 else rows >= threshold
 
 
 def prepare(

@@ -57,13 +57,20 @@ def _fingerprint(jaxpr: Any, orders: int) -> Hashable:
         parameters = dict(equation.params)
         # A custom derivative that closes over data would go stale, so it is never shared.
         if equation.primitive.name == "custom_jvp_call" and not parameters["num_consts"]:
-            parameters["jvp_jaxpr_fun"] = _derivative(jaxpr, equation, orders) if orders else None
+            parameters["jvp_jaxpr_fun"] = (
+                _derivative(jaxpr, equation, orders) if orders and not _is_watch(equation) else None
+            )
         described = tuple((key, _describe_parameter(it, orders)) for key, it in parameters.items())
         arrays = tuple(map(name, [*equation.invars, *equation.outvars]))
         return equation.primitive, arrays, described
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def _is_watch(equation: Any) -> bool:
+    """Whether this is the library's own check for jumps, which is long and changes no value."""
+    return bool(equation.params["call_jaxpr"].jaxpr.debug_info.func_name == "_watch_for_jumps")
 
 
 def _derivative(jaxpr: Any, equation: Any, orders: int) -> Hashable:
@@ -109,17 +116,18 @@ def _describe_parameter(value: Any, orders: int) -> Hashable:
     return hashable
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """The operations at every depth."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in bodies_on_cpu(equation):
-            yield from _equations(inner)
+            yield from equations(inner)
 
 
 def constants(closed: Any) -> list[np.ndarray]:
     """The numbers that are known while tracing, at any depth."""
     found = list(closed.consts)
-    for equation in _equations(closed.jaxpr):
+    for equation in equations(closed.jaxpr):
         found += [it.val for it in equation.invars if isinstance(it, core.Literal)]
         found += [it for body in equation.params.values() for it in getattr(body, "consts", ())]
     numbers = (it for it in found if jnp.issubdtype(jnp.result_type(it), jnp.number))
@@ -129,7 +137,7 @@ def constants(closed: Any) -> list[np.ndarray]:
 @functools.lru_cache(maxsize=16)
 def largest_array(trace: Trace) -> int:
     """The size of the largest array that it computes."""
-    made = (array.aval for equation in _equations(trace.jaxpr) for array in equation.outvars)
+    made = (array.aval for equation in equations(trace.jaxpr) for array in equation.outvars)
     return max((getattr(array, "size", 0) for array in made), default=0)
 
 
@@ -138,7 +146,7 @@ def multiplies_integers(jaxpr: Any) -> bool:
     return any(
         equation.primitive.name in ("integer_pow", "mul", "pow", "shift_left")
         and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.signedinteger)
-        for equation in _equations(jaxpr)
+        for equation in equations(jaxpr)
     )
 
 
@@ -151,7 +159,7 @@ def factorises_batches(jaxpr: Any) -> bool:
     """
     return any(
         equation.primitive.name in _LAPACK and equation.invars[0].aval.ndim > 2
-        for equation in _equations(jaxpr)
+        for equation in equations(jaxpr)
     )
 
 

@@ -8,7 +8,7 @@ variable never gets the answer of the old one.
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -74,6 +74,16 @@ class Program(Pytree):
     def __call__(self, point: Array) -> Array:
         value: Array = jax.core.eval_jaxpr(self.trace.jaxpr, [], point, *self.data)[0]
         return value
+
+    def followed_by(self, step: Callable[..., Array], *more: Array) -> Self:
+        """The program of ``step(result, *more)``, which is a vector."""
+
+        def both(point: Array, data: list[Array], more: Any) -> Array:
+            return step(self.replace(data=data)(point), *more)
+
+        closed = jax.make_jaxpr(both)(self.trace.jaxpr.invars[0].aval, self.data, more)
+        data, output = [*closed.consts, *self.data, *more], Layout.of(closed.out_avals[0])
+        return self.replace(data=data, trace=jaxprs.Trace(closed), output=output)
 
     def at_columns(self, points: Array) -> Array:
         """The result at each column, as a column.

@@ -111,6 +111,11 @@ class Programs(Pytree):
         """The layout of the integrand's value."""
         return None if self.integrand is None else self.integrand.output
 
+    @property
+    def pair(self) -> tuple[Program | None, Program | None]:
+        """The log-density and the integrand."""
+        return self.log_density, self.integrand
+
     def by_name(self) -> dict[str, Program | None]:
         """The two functions."""
         return {"log_density": self.log_density, "integrand": self.integrand}

@@ -17,6 +17,7 @@ from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.engine.gradients import evaluate_twice
+from ais_jax.engine.jumps import refusing_jumps
 from ais_jax.engine.target import HostTarget, Programs, Target
 from ais_jax.kernels.reductions import fold_rows
 from ais_jax.solvers.integrals.box import Box
@@ -158,9 +159,10 @@ def _points(box: Box, unit: Any) -> Array:
 
 
 def _evaluate(programs: Programs, box: Box, unit: Array, faults: Faults) -> Evaluation:
-    values = evaluate_twice(programs, box.from_cube(unit)[0])[0].integrand
+    points = box.from_cube(unit)[0]
+    values = evaluate_twice(programs, points)[0].integrand
     assert values is not None
-    return _screen(box, unit, values, faults)
+    return _screen(box, unit, refusing_jumps(values, programs.pair, points, "integrand"), faults)
 
 
 @quick_jit()

@@ -15,6 +15,7 @@ from ais_jax._layout import Layout
 from ais_jax._pytree import is_traced
 from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.gradients import evaluate_twice
+from ais_jax.engine.jumps import refusing_jumps
 from ais_jax.engine.target import HostTarget, Programs
 from ais_jax.solvers.posteriors.space import Space
 from ais_jax.solvers.stopping import raise_on_nan
@@ -148,9 +149,9 @@ def _add_factors(log_density: Array, points: Array, log_factors: Array) -> Array
 
 def _values(programs: Programs, space: Space, free: Array) -> Array:
     points, log_factors = space.constrain(free)
-    values: Array = _add_factors(
-        evaluate_twice(programs, points)[0].log_density, points, log_factors
-    )
+    log_density = evaluate_twice(programs, points)[0].log_density
+    log_density = refusing_jumps(log_density, programs.pair, points, "log_density")
+    values: Array = _add_factors(log_density, points, log_factors)
     return values
 
 
