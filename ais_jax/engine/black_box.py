@@ -102,7 +102,9 @@ class BlackBox:
             if journal is None and self.vectorized:
                 parts = dict(self._pieces(rows, np.arange(len(rows)), layout, args, name))
                 return _joined([parts[first] for first in sorted(parts)], name)
-            known = {} if journal is None else journal.outputs(name, rows)
+            known = {}
+            if journal is not None:
+                known = journal.outputs(journal.meet(self, layout, args, name), rows)
             missing = np.array([row for row in range(len(rows)) if row not in known], int)
             if journal is not None and len(missing):
                 journal.on_work()

@@ -9,7 +9,7 @@ import errno
 import shutil
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -23,6 +23,7 @@ from ais_jax.engine.fingerprint import WithoutData, data_in_order_of_use, finger
 from ais_jax.engine.journal import Journal, using
 from ais_jax.engine.ordering import stable_order
 from ais_jax.engine.program import Program
+from ais_jax.engine.variables import variables_of
 
 T = TypeVar("T")
 
@@ -73,7 +74,8 @@ class Checkpoint:
         problem["data"] = data | {name: data_in_order_of_use(it) for name, it in traced.items()}
         self._problem = {name: fingerprint(value) for name, value in problem.items()} | _platform()
         self._sources = {name: {fingerprint(it)} for name, it in self._boxes.items()}
-        self._journal = Journal(self._on_work)
+        self._variables = {name: _variables(it) for name, it in self._boxes.items()}
+        self._journal = Journal(self._on_work, self._other_values)
         self._loops: list[_Loop] = []
         self._index, self._has_written, self._is_behind = -1, False, False
         self._saved_at, self._save_seconds, self._needed = 0.0, 0.0, 0
@@ -91,9 +93,9 @@ class Checkpoint:
                 self._loops.append(_Loop(int(loop["steps"]), loop["notes"], leaves))
             self._journal.restore(description["journal"], arrays)
             sources = {name: set(description["sources"][name]) for name in self._boxes}
+            variables = {name: description.get("variables", {}).get(name) for name in self._boxes}
         for name, known in sources.items():
-            if known.isdisjoint(self._sources[name]):
-                self._question_witnesses(name)
+            self._recognise(name, not known.isdisjoint(self._sources[name]), variables[name])
             self._sources[name] |= known
 
     def _compare(self, saved: dict[str, str]) -> None:
@@ -107,27 +109,47 @@ class Checkpoint:
                 f"it is from another problem, with a different {', '.join(different)}"
             )
 
-    def _question_witnesses(self, name: str) -> None:
-        """A black box whose code has changed, as after a repair, must give the same values."""
-        different = self.refusal(f"it is from another problem, with a different function as {name}")
+    def _recognise(self, name: str, is_same_code: bool, saved: dict[str, str] | None) -> None:
+        """A black box must have the same variables and give the same values, whatever its code."""
+        different = f"it is from another problem, with a different function as {name}"
         if isinstance(boxed := self._boxes[name], Code):
-            raise different
-        if name not in self._journal.witnesses:  # It has given no value yet.
+            if not is_same_code:
+                raise self.refusal(different)
             return
-        (box, layout, args), (points, values) = boxed, self._journal.witnesses[name]
-        found = box.outputs(points, layout, args, name)
-        if found.shape != values.shape or found.dtype.kind not in "biufc":
-            raise different
-        # A vectorised function may round otherwise in a smaller batch.
-        tolerance = 1e-5 if np.float32 in (points.dtype, values.dtype) else 1e-10
-        if not np.allclose(found, values, tolerance, 0, equal_nan=True):
-            raise different
-        warnings.warn(
-            f"The code or the variables of {name} have changed since the checkpoint {self.path} "
-            f"was made. It gives the old values at {len(points)} test points, so the run resumes. "
-            "If it now gives other values anywhere, delete the checkpoint.",
-            stacklevel=2,
+        if (witnesses := self._journal.witnesses.get(name)) is None:  # It has given no value yet.
+            return
+        box, layout, args = boxed
+        is_confirmed = witnesses.confirm(lambda rows: box.outputs(rows, layout, args, name))
+        own = self._settle_variables(name)
+        if saved is not None:
+            # What it was once seen to change stays forgotten.
+            self._variables[name] = {k: v for k, v in own.items() if k in saved or not is_same_code}
+        if changed := [key for key, old in (saved or {}).items() if own.get(key, old) != old]:
+            raise self.refusal(f"{different}, whose variables have changed: {', '.join(changed)}")
+        if not is_confirmed:
+            raise self._other_values(name)
+        if not is_same_code:
+            warnings.warn(
+                f"The code or the variables of {name} have changed since the checkpoint "
+                f"{self.path} was made. It gives the old values at {len(witnesses.points)} test "
+                "points, so the run resumes. If it now gives other values anywhere, delete the "
+                "checkpoint.",
+                stacklevel=2,
+            )
+
+    def _other_values(self, name: str) -> archive.FileError:
+        return self.refusal(
+            f"it is from another problem, with a different function as {name}, which does not give "
+            "its old values at stored points. Its code has changed, or a file or program that it "
+            "uses"
         )
+
+    def _settle_variables(self, name: str) -> dict[str, str]:
+        """Forget those that the black box itself has changed, such as a count of its calls."""
+        before, now = self._variables[name], _variables(self._boxes[name])
+        kept = {key: digest for key, digest in before.items() if now.get(key) == digest}
+        self._variables[name] = kept
+        return kept
 
     def refusal(self, reason: str) -> archive.FileError:
         """The error for a file that this call cannot resume."""
@@ -162,6 +184,10 @@ class Checkpoint:
     def enter_scope(self, scope: str) -> None:
         """From now on, a black box is the function whose name is this and then its role."""
         self._journal.scope = scope
+
+    def question_solver(self, first_run: Callable[[], Any]) -> None:
+        """Begin this scope's first run again, to test any black boxes that its solver calls."""
+        self._journal.question_solver(first_run)
 
     def expect(self, num_bytes: int) -> None:
         """Check now that the disk has room for a state that will grow to this size."""
@@ -214,6 +240,7 @@ class Checkpoint:
         description = {"kind": "checkpoint", "problem": self._problem, "loops": loops}
         sources = {name: sorted(known) for name, known in self._sources.items()}
         description |= {"sources": sources, "journal": self._journal.describe(arrays)}
+        description["variables"] = self._variables
         archive.write(self.path, description, arrays)
         self._has_written, self._saved_at = True, time.monotonic()
         self._save_seconds = self._saved_at - started
@@ -221,14 +248,17 @@ class Checkpoint:
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
         """Meanwhile black boxes report here. However that ends, the work so far is saved."""
+        has_ended = False
         try:
             with using(self._journal):
                 yield
+            has_ended = True
         finally:
             # A function that counts its calls has changed itself, and is still the same.
-            for name, boxed in self._boxes.items() if self._has_written else ():
+            for name, boxed in self._boxes.items() if self._has_written or has_ended else ():
                 self._is_behind |= (source := fingerprint(boxed)) not in self._sources[name]
                 self._sources[name].add(source)
+                self._settle_variables(name)
             leaves = [leaf for loop in self._loops for leaf in loop.leaves]
             # Ctrl-C can arrive when a step has taken its state's memory and not yet returned.
             if self._is_behind and not any(isinstance(x, Array) and x.is_deleted() for x in leaves):
@@ -256,6 +286,10 @@ def refuse_while_tracing(checkpoint: Any) -> None:
 def _leaves(state: Any) -> list[Any]:
     leaves, structure = jax.tree.flatten(state)
     return [leaves[number] for number in stable_order(structure)]
+
+
+def _variables(boxed: Boxed | Code) -> dict[str, str]:
+    return {} if isinstance(boxed, Code) else variables_of(fn=boxed.box.fn, args=boxed.args)
 
 
 def _plain(args: Any) -> list[Any]:

@@ -146,7 +146,7 @@ def _attributes(value: Any) -> Iterator[Any]:
 
 def _members(kind: type) -> list[Any]:
     """The methods and constants of a user's class."""
-    own = [base for base in kind.__mro__ if not _is_library(sys.modules.get(base.__module__))]
+    own = [base for base in kind.__mro__ if not is_library(sys.modules.get(base.__module__))]
     return [
         getattr(member, "fget", None) or getattr(member, "__func__", member)
         for base in own
@@ -161,7 +161,7 @@ def _variables(function: types.FunctionType) -> list[Any]:
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # An empty cell.
             found.append(cell.cell_contents)
-    if _is_library(sys.modules.get(function.__globals__.get("__name__", ""))):
+    if is_library(sys.modules.get(function.__globals__.get("__name__", ""))):
         return found
     codes = [function.__code__]
     for code in codes:
@@ -172,13 +172,14 @@ def _variables(function: types.FunctionType) -> list[Any]:
     # The list grows, as for ``package.module.constant``.
     followed = set()
     for item in found:
-        if isinstance(item, types.ModuleType) and item not in followed and not _is_library(item):
+        if isinstance(item, types.ModuleType) and item not in followed and not is_library(item):
             followed.add(item)
             found += [vars(item).get(name) for name in names]
     return found
 
 
-def _is_library(module: types.ModuleType | None) -> bool:
+def is_library(module: types.ModuleType | None) -> bool:
+    """Whether this module is installed, and so no part of the user's own code."""
     if module is None or module.__name__ == "__main__":
         return False
     package, file = module.__name__.partition(".")[0], vars(module).get("__file__") or ""

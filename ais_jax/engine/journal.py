@@ -6,14 +6,18 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
+import jax
 import numpy as np
 
+from ais_jax._pytree import is_traced
 from ais_jax.engine.archive import Arrays, pack
 from ais_jax.engine.fingerprint import fingerprint
+from ais_jax.engine.witnesses import Witnesses
 
 Outputs = dict[int, Any]
 
 _ACTIVE: ContextVar["Journal | None"] = ContextVar("journal", default=None)
+_SOLVER = "solver "
 
 
 @contextlib.contextmanager
@@ -24,6 +28,25 @@ def using(journal: "Journal | None") -> Iterator["Journal | None"]:
         yield before
     finally:
         _ACTIVE.reset(token)
+
+
+@contextlib.contextmanager
+def solving(key: Any) -> Iterator[None]:
+    """Meanwhile a user's solver runs, whose black boxes a checkpoint cannot know by their roles.
+
+    None of their values is kept, but those of the first run leave witnesses.
+    """
+    journal = _ACTIVE.get()
+    if journal is None or journal.scope in journal.solved or is_traced(key):
+        with using(None):
+            yield
+        return
+    journal.solved.add(journal.scope)
+    scope = f"{journal.scope}{_SOLVER}{fingerprint(key)} "
+    with using(own := _FirstRun(lambda: None, journal.refusal, scope, outer=journal)):
+        yield
+    own.end_step(forget=True)
+    journal.witnesses = own.witnesses | journal.witnesses
 
 
 def draws_by_batch() -> bool:
@@ -37,19 +60,37 @@ class Journal:
 
     Attributes:
         on_work: Is called before evaluating, and whenever values have come in.
+        refusal: Gives the error for a function that has changed.
         scope: Goes before the name of each function, where several have the same role.
         batches: For each batch, the outputs so far by row.
         witnesses: For each function a few points and their values, by which to recognise it.
         draws_by_batch: Whether the file began when the engine's noise went by the number of the
             batch. The run must draw the same points again to find their values here.
+        solved: The scopes in which a user's solver has made its first run.
+        unasked: While a solver is questioned, the witnesses that have not been heard.
     """
 
     on_work: Callable[[], None]
+    refusal: Callable[[str], Exception]
     scope: str = ""
     batches: dict[str, Outputs] = dataclasses.field(default_factory=dict)
-    witnesses: dict[str, tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=dict)
+    witnesses: dict[str, Witnesses] = dataclasses.field(default_factory=dict)
     recent: dict[str, tuple[str, np.ndarray]] = dataclasses.field(default_factory=dict)
     draws_by_batch: bool = False
+    solved: set[str] = dataclasses.field(default_factory=set)
+    unasked: set[str] | None = None
+
+    def meet(self, box: Any, layout: Any, args: Any, name: str) -> str:
+        """The name under which a black box that is about to be called is known."""
+        return name
+
+    def question_solver(self, first_run: Callable[[], Any]) -> None:
+        """Repeat a solver's first run, only until each of its black boxes has been tested."""
+        self.unasked = {it for it in self.witnesses if it.startswith(self.scope + _SOLVER)}
+        with contextlib.suppress(_AllHeard):
+            if self.unasked:
+                first_run()
+        self.unasked = None
 
     def outputs(self, name: str, rows: np.ndarray) -> Outputs:
         """What is known of a function at these rows, for the caller to add to."""
@@ -68,17 +109,10 @@ class Journal:
         self.recent = {}
 
     def _choose_witnesses(self) -> None:
-        """The lowest and the highest finite value, which a plateau cannot both hide."""
         for key, (name, rows) in self.recent.items():
-            if (known := _as_arrays(self.batches[key])) is None:
-                continue
-            points, values = rows[known[0]], known[1]
-            if (old := self.witnesses.get(name)) and old[1].shape[1:] == values.shape[1:]:
-                points, values = np.concatenate([old[0], points]), np.concatenate([old[1], values])
-            sizes = values.reshape(len(values), -1).sum(axis=1).real
-            ends = (np.where(np.isfinite(sizes), sign * sizes, np.inf).argmin() for sign in (1, -1))
-            chosen = sorted(set(ends))
-            self.witnesses[name] = points[chosen], values[chosen]
+            if (known := _as_arrays(self.batches[key])) is not None:
+                new = Witnesses(rows[known[0]], known[1])
+                self.witnesses[name] = new.joined(self.witnesses.get(name)).most_telling()
 
     def describe(self, arrays: Arrays) -> dict[str, Any]:
         """The JSON for a checkpoint, whose arrays are added to ``arrays``."""
@@ -95,7 +129,35 @@ class Journal:
         for key, (rows, values) in description["batches"].items():
             self.batches[key] = dict(zip(arrays[rows].tolist(), arrays[values], strict=True))
         for name, (points, values) in description["witnesses"].items():
-            self.witnesses[name] = arrays[points], arrays[values]
+            self.witnesses[name] = Witnesses(arrays[points], arrays[values])
+
+
+class _AllHeard(BaseException):
+    """Ends a run that was begun only to test its black boxes. No handler for errors catches it."""
+
+
+@dataclasses.dataclass
+class _FirstRun(Journal):
+    """Knows black boxes by the order in which they are called, and tests each when it is met."""
+
+    outer: Journal = dataclasses.field(kw_only=True)
+    met: dict[tuple[int, str], tuple[str, Any]] = dataclasses.field(default_factory=dict)
+
+    def meet(self, box: Any, layout: Any, args: Any, name: str) -> str:
+        self.end_step(forget=True)
+        arrays = [it for it in jax.tree.leaves(args) if np.isscalar(it) or hasattr(it, "shape")]
+        role = fingerprint(name, arrays, layout.size)
+        if (id(box), role) not in self.met:
+            # The box is kept so that its address is not reused.
+            self.met[id(box), role] = (own := f"{len(self.met)} {role}"), box
+            old = self.outer.witnesses.get(self.scope + own)
+            if old and not old.confirm(lambda rows: box.outputs(rows, layout, args, name)):
+                raise self.refusal(f"the solver's {name}")
+            if self.outer.unasked is not None:
+                self.outer.unasked.discard(self.scope + own)
+                if not self.outer.unasked:
+                    raise _AllHeard
+        return self.met[id(box), role][0]
 
 
 def _as_arrays(outputs: Outputs) -> tuple[np.ndarray, np.ndarray] | None:

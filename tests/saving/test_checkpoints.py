@@ -20,6 +20,8 @@ from tests.checks import assert_right, count_compilations
 from tests.saving.examples import KEY, METHOD, assert_same, bell, rewrite
 
 SCHEDULE = [200] * 6
+# The most points at which a black box of two coordinates is tested, if it excludes none.
+FEW = 9
 
 
 @pytest.fixture
@@ -124,7 +126,8 @@ def test_other_stages_extend_a_run_that_revisits_its_draws(path):
     box, method = aj.BlackBox(simulator := Simulator(numpy_bell)), aj.amis(METHOD.proposal)
     first = run(path, function=box, method=method, schedule=[150, 97])
     result = run(path, function=box, method=method, schedule=[150, 97, 40, 300, 700])
-    np.testing.assert_array_equal(simulator.seen, result.draws)
+    np.testing.assert_array_equal([*dict.fromkeys(map(tuple, simulator.seen))], result.draws)
+    assert len(simulator.seen) <= len(result.draws) + FEW
     np.testing.assert_array_equal(first.draws, result.draws[:247])
     assert_right(result.log_z, np.log(np.pi), 0.03)
     assert_right(result.mean, 1, 0.05)
@@ -204,22 +207,24 @@ def test_a_file_that_cannot_be_written_is_reported_before_any_work(path, monkeyp
 
 
 def assert_survives_failures(call, function, path):
-    """Failures at the first, the last and random evaluations cost none, and change no bit."""
+    """Failures at the first, the last and random evaluations lose no value, and change no bit."""
     expected = call(aj.BlackBox(steady := Simulator(function)), None)
     count = len(steady.seen)
     failures = {0, 1, count - 1, *np.geomspace(5, count - 9, 6).astype(int).tolist()}
     box = aj.BlackBox(flaky := Simulator(function, failures))
-    for _ in failures:
+    while flaky._cache.left:
         with pytest.raises(aj.BlackBoxError):
             call(box, path)
     for _ in range(2):
         assert_same(call(box, path), expected)
-    assert flaky.seen == steady.seen
+    # Each of the calls that resume asks again at a few points.
+    assert list(dict.fromkeys(map(tuple, flaky.seen))) == list(map(tuple, steady.seen))
+    assert len(flaky.seen) <= count + (len(failures) + 1) * FEW
     aj.save(saved := path.with_name("saved"), expected)
     assert_same(aj.load(saved), expected)
 
 
-def test_a_black_box_is_never_paid_twice(path):
+def test_a_black_box_is_paid_twice_only_at_a_few_points(path):
     assert_survives_failures(lambda box, path: run(path, function=box), numpy_bell, path)
 
 
@@ -227,9 +232,9 @@ def test_a_function_that_counts_its_calls_is_still_the_same(path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
     monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", np.inf)
     calls = []
-    for _ in range(2):
+    for _ in range(3):
         run(path, function=aj.BlackBox(lambda x, centre: calls.append(x) or numpy_bell(x)))
-    assert len(calls) == sum(SCHEDULE)
+    assert 0 < len(calls) - sum(SCHEDULE) <= 2 * FEW
 
 
 def test_two_black_boxes_in_one_step_keep_their_own_values(path):
@@ -251,7 +256,7 @@ def test_a_repaired_black_box_resumes_and_a_different_one_does_not(path):
     repaired = Simulator(lambda x, centre: numpy_bell(x, centre))
     with pytest.warns(UserWarning, match="have changed since the checkpoint"):
         result = run(path, function=aj.BlackBox(repaired))
-    assert len(repaired.seen) == 100 + 2
+    assert len(repaired.seen) <= 100 + FEW
     assert_same(result, run(None, function=aj.BlackBox(numpy_bell)))
 
 

@@ -35,7 +35,7 @@ def test_every_call_has_a_file():
 @pytest.mark.parametrize("stored", FILES, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
 def test_a_committed_checkpoint_resumes_and_its_work_is_used(stored, tmp_path):
     case, (entry, kind, _) = CASES[stored.stem], stored.stem.split("-")
-    description = archive.read(stored)[0]
+    description, arrays = archive.read(stored)
     if description["problem"]["JAX"] != jax.__version__:
         pytest.skip("Another release of JAX refuses the file.")
     python = json.loads(stored.with_name("python.json").read_text())[stored.stem]
@@ -48,7 +48,10 @@ def test_a_committed_checkpoint_resumes_and_its_work_is_used(stored, tmp_path):
         assert calls < case.cost
         # Values outside a saved state are found by their exact points, which depend on rounding.
         if stored.with_name("processor.txt").read_text() == processor():
-            assert calls == 0 if case.stop is None else 0 < calls <= case.cost - case.stop
+            # Beyond what is missing, only the stored test points are evaluated.
+            tests = sum(len(arrays[it[0]]) for it in description["journal"]["witnesses"].values())
+            missing = calls - tests
+            assert missing == 0 if case.stop is None else 0 < missing <= case.cost - case.stop
     else:
         # A loop that began afresh would save a state of fewer steps than the file had.
         before, saves = steps_of(description), []
