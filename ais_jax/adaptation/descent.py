@@ -20,6 +20,7 @@ from ais_jax.adaptation.parameters import (
     with_parameters,
 )
 from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.refusals import without_derivative
 from ais_jax.proposals.elliptical import Elliptical
 
 _MEMORY = 8
@@ -76,7 +77,7 @@ def descend(risk: Callable[[Array], Array], start: Array, max_steps: int) -> tup
 class Minimizing(Adaptation):
     """A rule that minimises :meth:`risk` over the free parameters, from their current values.
 
-    The new proposal is a constant to differentiation.
+    A derivative through the new proposal is refused.
     """
 
     frozen: Any = dataclasses.field(default=(), kw_only=True, metadata={"static": True})
@@ -98,7 +99,12 @@ class Minimizing(Adaptation):
         return proposal.replace(root=2 * proposal.root) if widens else proposal
 
     def update(self, state: Any, proposal: Any, lesson: Lesson) -> tuple[Any, Any]:
-        proposal, lesson = lax.stop_gradient((proposal, lesson))
+        proposal, lesson = without_derivative(
+            (proposal, lesson),
+            f"The gradient is refused: {type(self).__name__} finds its proposals by L-BFGS, which "
+            "passes no derivative on. Leave out pathwise=True and put jax.lax.stop_gradient around "
+            "the first proposal, or use a rule in closed form or GradientStep.",
+        )
         free = free_parameters(proposal, self.frozen)
         start, unravel = ravel_pytree(free)
         units = ravel_pytree(_units(proposal, free))[0]

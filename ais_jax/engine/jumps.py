@@ -21,7 +21,7 @@ from ais_jax.kernels.weights import divide, finite_or_zero
 
 Functions = tuple[Program | None, Program | None]
 
-_FEWEST_PROBES, _MOST_PROBES, _HALVINGS = 8, 32, 40
+_FEWEST_PROBES, _MOST_PROBES, _HALVINGS = 16, 64, 40
 # The function is read on both sides at these distances, in widths of the last bracket.
 _DISTANCES = np.array([4, 16, 256])
 # A jump is this many times what the function changes by on either side of it.
@@ -169,7 +169,7 @@ def _find(
     def probe() -> Jump:
         sizes = _log_sizes(functions, points)[0]
         sizes = jnp.where(jnp.isfinite(sizes) & (True if live is None else live), sizes, -jnp.inf)
-        rows, inner, outer = _pairs(points, states, changes, sizes)
+        rows, inner, outer = _pairs(points, states, changes, sizes, usual := _usual(sizes))
         probes = jnp.arange(len(rows))
 
         def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -178,7 +178,7 @@ def _find(
             return jnp.where(is_inner, middle, ends[0]), jnp.where(is_inner, ends[1], middle)
 
         ends = lax.fori_loop(0, _HALVINGS, halve, (points[:, inner], points[:, outer]))
-        is_jump = _is_jump(functions, moving, ends, _usual(sizes))
+        is_jump = _is_jump(functions, moving, ends, usual)
         return Jump(is_jump.any(), ends[0][:, is_jump.argmax()])
 
     jump: Jump = lax.cond(changes.any(), probe, lambda: Jump(changes.any(), points[:, 0]))
@@ -205,21 +205,23 @@ def _usual(sizes: Array) -> Array:
     return jnp.take_along_axis(some, places, axis=1)
 
 
-def _pairs(points: Array, states: Array, changes: Array, sizes: Array) -> tuple[Array, ...]:
+def _pairs(
+    points: Array, states: Array, changes: Array, sizes: Array, usual: Array
+) -> tuple[Array, ...]:
     """For each probe a switch, a draw that counts, and the nearest draw across that switch."""
-    count = min(max(2 * len(states), _FEWEST_PROBES), _MOST_PROBES)
+    count = min(max(4 * len(states), points.shape[1] // 32, _FEWEST_PROBES), _MOST_PROBES)
     seed = lax.bitcast_convert_type(points[0, 0].astype(jnp.float32), jnp.uint32)
     probes = jnp.arange(count, dtype=jnp.uint32)
     turns = (probes // 2 + scrambled(seed) // 2) % jnp.maximum(changes.sum(dtype=jnp.uint32), 1)
     rows = (jnp.cumsum(changes, dtype=jnp.uint32) > turns[:, None]).argmax(axis=1)
     spreads = jnp.abs(points - points.mean(axis=1, keepdims=True)).mean(axis=1, keepdims=True)
     scaled, numbers = divide(points, spreads), jnp.arange(points.shape[1], dtype=jnp.uint32)
+    is_large = ((sizes >= usual) & (sizes > -jnp.inf))[min(len(sizes) - 1, 1) :].any(axis=0)
 
     def pair(probe: tuple[Array, Array]) -> tuple[Array, Array]:
         number, row = probe
-        # Every other probe starts where the integrand is not 0, which may be rare.
-        counts = sizes > -jnp.inf
-        rank = counts[0].astype(jnp.uint32) + (counts[1:].any(axis=0) & (number % 2 == 0))
+        # Every other probe starts where what is summed is large, which may be rare.
+        rank = (sizes[0] > -jnp.inf).astype(jnp.uint32) + (is_large & (number % 2 == 0))
         inner = (rank << 30 | scrambled(numbers + scrambled(seed + number)) >> 2).argmax()
         distances = jnp.abs(scaled - scaled[:, inner, None]).sum(axis=0)
         return inner, jnp.where(states[row] != states[row, inner], distances, jnp.inf).argmin()
@@ -234,7 +236,10 @@ def _is_jump(functions: Functions, moving: Any, ends: tuple[Array, Array], usual
     stencil = jnp.stack([first[:, None] - offsets, second[:, None] + offsets], axis=1)
     eps = max(
         float(jnp.finfo(dtype).eps)
-        for dtype in (first.dtype, *(it.trace.jaxpr.outvars[0].aval.dtype for it in functions if it))
+        for dtype in (
+            first.dtype,
+            *(it.trace.jaxpr.outvars[0].aval.dtype for it in functions if it),
+        )
         if jnp.issubdtype(dtype, jnp.floating)
     )
 

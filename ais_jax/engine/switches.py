@@ -49,6 +49,7 @@ _EDGES = {
     **_state_of("abs integer_pow", lambda inputs, _: inputs[0].real < 0),
     "div": lambda inputs, _: inputs[1].real < 0,
 }
+_MOST_APART = 16
 _CALLS = frozenset(
     {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 )
@@ -86,7 +87,7 @@ def _traced(
     trace: Trace, reads: tuple[Reads, ...], needed: Reads, edges: bool
 ) -> tuple[Trace, list[Any], int] | None:
     def hashes(*inputs: Any) -> Array:
-        walk = _Walk(needed, edges)
+        walk = _Walk(needed, edges, min(inputs[0].size, _MOST_APART))
         walk.through(trace.jaxpr, list(inputs), [Reads.POINT, *reads])
         return walk.stacked()
 
@@ -120,8 +121,8 @@ def _any_of(reads: Sequence[Reads]) -> Reads:
 class _Walk:
     """Evaluates a jaxpr, and collects the hashes of its switches."""
 
-    def __init__(self, needed: Reads, edges: bool) -> None:
-        self.needed, self.edges = needed, edges
+    def __init__(self, needed: Reads, edges: bool, most_apart: int) -> None:
+        self.needed, self.edges, self.most_apart = needed, edges, most_apart
         self.hashes: list[Array] = []
 
     def stacked(self) -> Array:
@@ -152,7 +153,9 @@ class _Walk:
                 )
                 outputs = jax.core.eval_jaxpr(alone, [], *look_up(free)[0])
                 if state := self._switch(equation, sources):
-                    self.hashes.append(_hash(state(given, outputs)))
+                    flat = jnp.ravel(state(given, outputs))
+                    # One wall of a box may move while the others stand still.
+                    self.hashes += map(_hash, flat if flat.size <= self.most_apart else [flat])
                 made = outputs, [_any_of(sources)] * len(outputs)
             known |= zip(equation.outvars, zip(*made, strict=True), strict=True)
         return look_up(jaxpr.outvars)
@@ -187,7 +190,7 @@ class _Walk:
 
     def _apart(self, body: Any, inputs: list[Any], reads: list[Reads]) -> tuple[Any, Array]:
         """The outputs and hashes of a body that is traced by itself."""
-        walk = _Walk(self.needed, self.edges)
+        walk = _Walk(self.needed, self.edges, self.most_apart)
         return walk.through(body, inputs, reads)[0], walk.stacked()
 
     def _cond(self, equation: Any, given: list[Any], reads: list[Reads]) -> Any:
