@@ -148,7 +148,7 @@ def _watched(values: Array, state: State, programs: Programs, question: Question
         name = "the target or the event" if integrand.output.size == 1 else name
         integrand = integrand.followed_by(_without_score, threshold)
     functions = programs.log_density, integrand
-    return refusing_jumps(values, functions, points, name, allows_own_slope=True)
+    return refusing_jumps(values, functions, points, name, from_proposal=True)
 
 
 def _without_score(rows: Array, threshold: Array) -> Array:

@@ -57,7 +57,7 @@ def refusing_jumps(
     name: str,
     *,
     live: Array | None = None,
-    allows_own_slope: bool = False,
+    from_proposal: bool = False,
 ) -> Array:
     """The values, whose derivative is an error if it would miss a jump of these functions.
 
@@ -67,14 +67,15 @@ def refusing_jumps(
         points: The draws, as columns.
         name: What the error calls the functions.
         live: Which of the draws count.
-        allows_own_slope: Whether the draws may cross a jump while the functions stand still. No
-            true value then moves, and the derivative is that of the run at its own key.
+        from_proposal: Whether the draws are those of a user's proposal, and not of a region. No
+            true value depends on a proposal, so while the functions stand still its draws may
+            cross a jump: the derivative is that of the run at its own key.
     """
     if not is_traced((functions, points)) or not jnp.issubdtype(points.dtype, jnp.floating):
         return values
     if not jnp.issubdtype(values.dtype, jnp.inexact):
         values = values.astype(points.dtype)
-    guarded: Array = _watch_for_jumps(name, allows_own_slope, values, functions, points, live)
+    guarded: Array = _watch_for_jumps(name, from_proposal, values, functions, points, live)
     return guarded
 
 
@@ -86,17 +87,20 @@ def watched_columns(program: Program, points: Array, live: Array, name: str) -> 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _watch_for_jumps(name: str, allows_own_slope: bool, values: Array, *_: Any) -> Array:
+def _watch_for_jumps(name: str, from_proposal: bool, values: Array, *_: Any) -> Array:
     return values
 
 
-def _watched_slope(name: str, allows_own_slope: bool, primals: Any, tangents: Any) -> Any:
-    values, slope = _watch_for_jumps(name, allows_own_slope, *primals), tangents[0]
+def _watched_slope(name: str, from_proposal: bool, primals: Any, tangents: Any) -> Any:
+    values, slope = _watch_for_jumps(name, from_proposal, *primals), tangents[0]
     moving = tuple(not isinstance(it, SymbolicZero) for it in jax.tree.leaves(tangents[1]))
     draws_move = not isinstance(tangents[2], SymbolicZero)
-    if not any(moving) and (allows_own_slope or not draws_move):
+    if not any(moving) and (from_proposal or not draws_move):
         return values, slope
-    jump = _find(*lax.stop_gradient(primals[1:]), None if draws_move else moving, True)
+    functions, points, live = lax.stop_gradient(primals[1:])
+    if from_proposal and not draws_move:
+        points = _with_outposts(points)
+    jump = _find(functions, points, live, None if draws_move else moving, True)
     if jump is None:
         return values, slope
     message = (_MOVING_DRAWS if draws_move else _MOVING_JUMP).replace("{name}", name)
@@ -118,6 +122,13 @@ def _watched_slope(name: str, allows_own_slope: bool, primals: Any, tangents: An
 
 
 _watch_for_jumps.defjvp(_watched_slope, symbolic_zeros=True)
+
+
+def _with_outposts(points: Array) -> Array:
+    """Also a point beyond each end of each axis, since the draws may stop right at an edge."""
+    reach = jnp.diag(points.max(axis=1) - points.min(axis=1)) / 10
+    low, high = points[:, points.argmin(axis=1)], points[:, points.argmax(axis=1)]
+    return jnp.concatenate([points, low - reach, high + reach], axis=1)
 
 
 @functools.cache
