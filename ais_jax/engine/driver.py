@@ -67,7 +67,7 @@ def run(
             outside the support (``"zero"``), or raised as an error (``"raise"``).
         noise: ``"independent"``, ``"antithetic"`` pairs, or scrambled ``"sobol"`` sets.
         pathwise: Whether a gradient in ``args`` also follows the adapted proposals and their
-            draws. By default those are held fixed, which is right at the edge of a support too.
+            draws, which is refused if the target jumps. By default those are held fixed.
         shard: Whether every device, of every process, evaluates a part of each batch of draws.
     """
     key, target, method = as_key(key), as_target(target), as_method(method)

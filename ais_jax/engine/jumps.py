@@ -160,9 +160,9 @@ def _find(
     functions: Functions, points: Array, live: Array | None, moves: Any, edges: bool
 ) -> Jump | None:
     """A jump that moves with the leaves marked in ``moves``, or any jump if that is ``None``."""
-    moving = None if moves is None else jax.tree.structure(functions).unflatten(moves)
+    moving = None if moves is None else jax.tree.unflatten(jax.tree.structure(functions), moves)
     needed = Reads.POINT if moving is None else Reads.POINT | Reads.PARAMETER
-    switches = []
+    switches: list[Program] = []
     for number, function in enumerate(functions):
         if function is not None:
             marks = [False] * len(function.data) if moving is None else moving[number].data
@@ -201,7 +201,9 @@ def _log_sizes(functions: Functions, points: Array) -> tuple[Array, Array]:
 
     What the estimates would screen counts as 0.
     """
-    log_density, integrand = (it and it.at_columns(points).astype(points.dtype) for it in functions)
+    log_density, integrand = (
+        None if it is None else it.at_columns(points).astype(points.dtype) for it in functions
+    )
     values = jnp.ones_like(points[:1])
     values = values if integrand is None else jnp.concatenate([values, integrand])
     sizes = jnp.log(jnp.abs(values)) + (0 if log_density is None else log_density)
@@ -246,7 +248,7 @@ def _is_jump(functions: Functions, moving: Any, ends: tuple[Array, Array], usual
     offsets = (second - first)[:, None] * _DISTANCES.astype(first.dtype)[:, None]
     stencil = jnp.stack([first[:, None] - offsets, second[:, None] + offsets], axis=1)
     eps = max(
-        float(jnp.finfo(dtype).eps)
+        float(jnp.finfo(dtype).eps)  # type: ignore[no-untyped-call]
         for dtype in (
             first.dtype,
             *(it.trace.jaxpr.outvars[0].aval.dtype for it in functions if it),
@@ -260,7 +262,7 @@ def _is_jump(functions: Functions, moving: Any, ends: tuple[Array, Array], usual
                 return leaf
             # Unequal steps, or a place such as a − b would stand still.
             factors = rng.uniform(0.5, 1.5, leaf.shape)
-            step: Array = factors * (nudge[0] * jnp.abs(leaf) + nudge[1])
+            step = (nudge[0] * jnp.abs(leaf) + nudge[1]) * factors
             return leaf + step.astype(leaf.dtype)
 
         rng = np.random.default_rng(0)

@@ -114,6 +114,10 @@ def _is_inexact(variable: Any) -> bool:
     return bool(jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact))
 
 
+def _constant(literal: Any) -> tuple[Array, Reads]:
+    return jnp.asarray(literal.val, literal.aval.dtype), Reads.NOTHING
+
+
 def _any_of(reads: Sequence[Reads]) -> Reads:
     return functools.reduce(Reads.__or__, reads, Reads.NOTHING)
 
@@ -135,12 +139,7 @@ class _Walk:
         known |= zip(jaxpr.invars, zip(inputs, reads, strict=True), strict=True)
 
         def look_up(atoms: Any) -> tuple[list[Any], list[Reads]]:
-            pairs = [
-                (jnp.asarray(it.val, it.aval.dtype), Reads.NOTHING)
-                if isinstance(it, core.Literal)
-                else known[it]
-                for it in atoms
-            ]
+            pairs = [_constant(it) if isinstance(it, core.Literal) else known[it] for it in atoms]
             return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
         for equation in jaxpr.eqns:

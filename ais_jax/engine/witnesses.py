@@ -86,4 +86,4 @@ class Witnesses(NamedTuple):
         is_single |= np.float32 in (self.points.dtype, self.values.dtype)
         tolerance = 1e-5 if is_single else 1e-10
         usual = min(np.median(sizes), 1) if len(sizes) else 0
-        return np.isclose(first, second, tolerance, tolerance * usual, equal_nan=True)
+        return np.asarray(np.isclose(first, second, tolerance, tolerance * usual, equal_nan=True))
