@@ -140,5 +140,6 @@ class RyuBoyd(Adaptation):
 
 def _gradient(build: Callable[[Any], Any], parameters: Any, batch: Batch, factors: Array) -> Any:
     """``−Σ factor · ∇log q(x)``, where q is built from the parameters."""
-    points = jnp.where(batch.live, batch.points, batch.points[:, jnp.argmax(batch.live), None])
+    points = jnp.asarray(batch.points)
+    points = jnp.where(batch.live, points, points[:, jnp.argmax(batch.live), None])
     return jax.grad(lambda at: -matmul(log_prob_columns(build(at), points), factors))(parameters)
