@@ -116,18 +116,17 @@ def _describe_parameter(value: Any, orders: int) -> Hashable:
     return hashable
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """The operations at every depth."""
+def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
         for inner in bodies_on_cpu(equation):
-            yield from equations(inner)
+            yield from _equations(inner)
 
 
 def constants(closed: Any) -> list[np.ndarray]:
     """The numbers that are known while tracing, at any depth."""
     found = list(closed.consts)
-    for equation in equations(closed.jaxpr):
+    for equation in _equations(closed.jaxpr):
         found += [it.val for it in equation.invars if isinstance(it, core.Literal)]
         found += [it for body in equation.params.values() for it in getattr(body, "consts", ())]
     numbers = (it for it in found if jnp.issubdtype(jnp.result_type(it), jnp.number))
@@ -137,8 +136,13 @@ def constants(closed: Any) -> list[np.ndarray]:
 @functools.lru_cache(maxsize=16)
 def largest_array(trace: Trace) -> int:
     """The size of the largest array that it computes."""
-    made = (array.aval for equation in equations(trace.jaxpr) for array in equation.outvars)
+    made = (array.aval for equation in _equations(trace.jaxpr) for array in equation.outvars)
     return max((getattr(array, "size", 0) for array in made), default=0)
+
+
+def has_open_loop(jaxpr: Any) -> bool:
+    """Whether it has a loop of unknown length."""
+    return any(equation.primitive.name == "while" for equation in _equations(jaxpr))
 
 
 def multiplies_integers(jaxpr: Any) -> bool:
@@ -146,7 +150,7 @@ def multiplies_integers(jaxpr: Any) -> bool:
     return any(
         equation.primitive.name in ("integer_pow", "mul", "pow", "shift_left")
         and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.signedinteger)
-        for equation in equations(jaxpr)
+        for equation in _equations(jaxpr)
     )
 
 
@@ -159,7 +163,7 @@ def factorises_batches(jaxpr: Any) -> bool:
     """
     return any(
         equation.primitive.name in _LAPACK and equation.invars[0].aval.ndim > 2
-        for equation in equations(jaxpr)
+        for equation in _equations(jaxpr)
     )
 
 

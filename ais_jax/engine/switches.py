@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from ais_jax._layout import Layout
-from ais_jax.engine.jaxprs import Trace, equations
+from ais_jax.engine.jaxprs import Trace, has_open_loop
 from ais_jax.engine.program import Program
 from ais_jax.kernels.operations import variables
 
@@ -179,9 +179,8 @@ class _Walk:
             return None
         if name in _CALLS:
             body = equation.params.get("call_jaxpr") or equation.params["jaxpr"]
-            steps = equations(getattr(body, "jaxpr", body))
             # A solver that chooses its own steps jumps by its tolerance, and has a rule for that.
-            if name.startswith("custom") and any(it.primitive.name == "while" for it in steps):
+            if name.startswith("custom") and has_open_loop(body.jaxpr):
                 return None
             return self.through(body, given, reads)
         enter = {"cond": self._cond, "scan": self._scan, "while": self._while}.get(name)
