@@ -225,7 +225,9 @@ def _tune(key: Array, programs: Programs, proposal: Any, plan: _Plan) -> Tuned:
             points, log_q = draw(free)
             log_aim = _log_aim(programs, points)
         log_q = log_q.astype(dtype)
-        log_aim = refusing_jumps(log_aim, aim, points, "the target", from_proposal=True)
+        log_aim = refusing_jumps(
+            log_aim, aim, points, "the target", log_factors=-log_q, from_proposal=True
+        )
         values, flags = screen(Values(log_aim, None), log_q, live)
         raw = log_weights(values.log_density, log_q)
         # A pathwise gradient misses the mass that crosses the edge of the support, or a step.

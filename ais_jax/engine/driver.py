@@ -139,16 +139,20 @@ def _advance(state: State, programs: Programs, gradient: str | None) -> State:
 def _watched(values: Array, state: State, programs: Programs, question: Question) -> Array:
     """The values, with a refusal of any derivative that would miss a jump."""
     points, integrand, name = question.points, programs.integrand, "the target"
+    log_proposal = question.log_proposal
     if points.shape[1] < _FEWEST_DRAWS_TO_WATCH:
         noise = Noise(fold_in(state.key, state.batch), _FEWEST_DRAWS_TO_WATCH, state.setup.dtype)
-        more = base.draw(lax.stop_gradient(state.proposal), noise)[0]
+        more, at_more = base.draw(lax.stop_gradient(state.proposal), noise)
+        log_proposal = jnp.concatenate([log_proposal, at_more])
         points = jnp.concatenate([points, jnp.where(jnp.isfinite(more), more, points[:, :1])], 1)
     if (threshold := state.method.threshold) is not None:
         assert integrand is not None
         name = "the target or the event" if integrand.output.size == 1 else name
         integrand = integrand.followed_by(_without_score, threshold)
     functions = programs.log_density, integrand
-    return refusing_jumps(values, functions, points, name, from_proposal=True)
+    return refusing_jumps(
+        values, functions, points, name, log_factors=-log_proposal, from_proposal=True
+    )
 
 
 def _without_score(rows: Array, threshold: Array) -> Array:

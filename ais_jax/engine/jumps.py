@@ -26,7 +26,7 @@ _FEWEST_PROBES, _MOST_PROBES, _HALVINGS = 16, 64, 40
 _DISTANCES = np.array([4, 16, 256])
 # A jump is this many times what the function changes by on either side of it.
 _JUMP_PER_DRIFT = 8
-_DRAWS_FOR_SIZE = 64
+_DRAWS_FOR_SIZE, _LOG_RANGE_OF_LARGE = 64, 3
 
 _MOVING_JUMP = (
     "The gradient is refused: {name} jumps or is singular near x = {point}, at a place that moves "
@@ -56,7 +56,7 @@ def refusing_jumps(
     points: Array,
     name: str,
     *,
-    live: Array | None = None,
+    log_factors: Array | None = None,
     from_proposal: bool = False,
 ) -> Array:
     """The values, whose derivative is an error if it would miss a jump of these functions.
@@ -66,7 +66,7 @@ def refusing_jumps(
         functions: A log-density and an integrand, of which one may be missing.
         points: The draws, as columns.
         name: What the error calls the functions.
-        live: Which of the draws count.
+        log_factors: What turns each draw's log-density into its log-weight, if that is known.
         from_proposal: Whether the draws are those of a user's proposal, and not of a region. No
             true value depends on a proposal, so while the functions stand still its draws may
             cross a jump: the derivative is that of the run at its own key.
@@ -75,15 +75,17 @@ def refusing_jumps(
         return values
     if not jnp.issubdtype(values.dtype, jnp.inexact):
         values = values.astype(points.dtype)
-    guarded: Array = _watch_for_jumps(name, from_proposal, values, functions, points, live)
+    guarded: Array = _watch_for_jumps(name, from_proposal, values, functions, points, log_factors)
     return guarded
 
 
-def watched_columns(program: Program, points: Array, live: Array, name: str) -> Array:
-    """A further function at the stored draws, of which those that are ``live`` have weight."""
+def watched_columns(program: Program, points: Array, log_weights: Array, name: str) -> Array:
+    """A further function at stored draws that have these weights."""
     is_log = name == "log_ratio"
     functions = (program, None) if is_log else (None, program)
-    return refusing_jumps(at_columns(program, points), functions, points, name, live=live)
+    return refusing_jumps(
+        at_columns(program, points), functions, points, name, log_factors=log_weights
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -97,10 +99,12 @@ def _watched_slope(name: str, from_proposal: bool, primals: Any, tangents: Any) 
     draws_move = not isinstance(tangents[2], SymbolicZero)
     if not any(moving) and (from_proposal or not draws_move):
         return values, slope
-    functions, points, live = lax.stop_gradient(primals[1:])
+    functions, points, log_factors = lax.stop_gradient(primals[1:])
     if from_proposal and not draws_move:
         points = _with_outposts(points)
-    jump = _find(functions, points, live, None if draws_move else moving, True)
+        padding = 0, 2 * len(points)
+        log_factors = jnp.pad(log_factors, padding, constant_values=-jnp.inf)
+    jump = _find(functions, points, log_factors, None if draws_move else moving, True)
     if jump is None:
         return values, slope
     message = (_MOVING_DRAWS if draws_move else _MOVING_JUMP).replace("{name}", name)
@@ -157,7 +161,7 @@ def has_step(functions: Functions, points: Array, is_due: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _find(
-    functions: Functions, points: Array, live: Array | None, moves: Any, edges: bool
+    functions: Functions, points: Array, log_factors: Array | None, moves: Any, edges: bool
 ) -> Jump | None:
     """A jump that moves with the leaves marked in ``moves``, or any jump if that is ``None``."""
     moving = None if moves is None else jax.tree.unflatten(jax.tree.structure(functions), moves)
@@ -179,8 +183,14 @@ def _find(
 
     def probe() -> Jump:
         sizes = _log_sizes(functions, points)[0]
-        sizes = jnp.where(jnp.isfinite(sizes) & (True if live is None else live), sizes, -jnp.inf)
-        rows, inner, outer = _pairs(points, states, changes, sizes, usual := _usual(sizes))
+        if log_factors is None:
+            large = _upper_quartile(sizes)
+        else:
+            sizes = jnp.where(jnp.isfinite(log_factors), sizes + log_factors, -jnp.inf)
+            large = sizes.max(axis=1, keepdims=True) - _LOG_RANGE_OF_LARGE
+        rows, inner, outer = _pairs(points, states, changes, sizes, large)
+        # A jump matters by its weight, for which the proposal's density at the draw is near enough.
+        usual = large if log_factors is None else large - log_factors[inner]
         probes = jnp.arange(len(rows))
 
         def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -211,7 +221,7 @@ def _log_sizes(functions: Functions, points: Array) -> tuple[Array, Array]:
     return jnp.where(is_usable, sizes, -jnp.inf), jnp.where(is_usable, jnp.sign(values), 0)
 
 
-def _usual(sizes: Array) -> Array:
+def _upper_quartile(sizes: Array) -> Array:
     """The upper quartile of each row, among some of the draws at which it is not 0."""
     some = jnp.sort(sizes[:, :: max(sizes.shape[1] // _DRAWS_FOR_SIZE, 1)], axis=1)
     places = some.shape[1] - 1 - (some > -jnp.inf).sum(axis=1, keepdims=True) // 4
@@ -219,7 +229,7 @@ def _usual(sizes: Array) -> Array:
 
 
 def _pairs(
-    points: Array, states: Array, changes: Array, sizes: Array, usual: Array
+    points: Array, states: Array, changes: Array, sizes: Array, large: Array
 ) -> tuple[Array, ...]:
     """For each probe a switch, a draw that counts, and the nearest draw across that switch."""
     count = min(max(4 * len(states), points.shape[1] // 32, _FEWEST_PROBES), _MOST_PROBES)
@@ -229,7 +239,7 @@ def _pairs(
     rows = (jnp.cumsum(changes, dtype=jnp.uint32) > turns[:, None]).argmax(axis=1)
     spreads = jnp.abs(points - points.mean(axis=1, keepdims=True)).mean(axis=1, keepdims=True)
     scaled, numbers = divide(points, spreads), jnp.arange(points.shape[1], dtype=jnp.uint32)
-    is_large = ((sizes >= usual) & (sizes > -jnp.inf))[min(len(sizes) - 1, 1) :].any(axis=0)
+    is_large = ((sizes >= large) & (sizes > -jnp.inf))[min(len(sizes) - 1, 1) :].any(axis=0)
 
     def pair(probe: tuple[Array, Array]) -> tuple[Array, Array]:
         number, row = probe
