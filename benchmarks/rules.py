@@ -185,7 +185,8 @@ def gradient():
     slope = jax.jit(jax.grad(log_z), static_argnums=3)
     header("support", "pathwise", "∂ log Z / ∂m: exact", "mean of 200 runs", "sd of one")
     for name, edge in (("all x", -1e3), ("x > 0", 0.0)):
-        for pathwise in (False, True):
+        # At an edge the pathwise gradient is refused.
+        for pathwise in (False, True) if edge else (False,):
             slopes = np.array([slope(0.2, edge, k, pathwise) for k in jax.random.split(KEY, 200)])
             mean = f"{slopes.mean():.4f} ± {slopes.std() / 200**0.5:.4f}"
             row(name, pathwise, f"{jax.grad(exact)(0.2, edge):.4f}", mean, f"{slopes.std():.4f}")

@@ -19,12 +19,14 @@ from ais_jax.engine.closing import close
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.diagnosis import Diagnosis, diagnose
 from ais_jax.engine.history import History, as_total, history_of
-from ais_jax.engine.program import Program, at_columns
+from ais_jax.engine.jumps import watched_columns
+from ais_jax.engine.program import Program
 from ais_jax.engine.record import Record
 from ais_jax.engine.steps import State, cut_short
 from ais_jax.engine.target import HostTarget, Target, args_for
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import is_reliable, sentences
+from ais_jax.kernels.refusals import chosen_by
 from ais_jax.kernels.resampling import multinomial
 from ais_jax.proposals.base import as_given
 
@@ -129,7 +131,13 @@ class Result(Pytree):
         keys, n = as_key(key), as_count(n, "n")
         if self.ess.ndim:
             keys = jax.random.split(keys, self.ess.shape)
-        return self._each(lambda run, key: _resample(run, key, n), keys)
+        assert self._record.past is not None
+        return chosen_by(
+            self._each(lambda run, key: _resample(run, key, n), keys),
+            self._record.past.log_weights,
+            "The gradient is refused: resample chooses among the draws, so its derivative would "
+            "miss the change in their weights. Use expect.",
+        )
 
     def __getitem__(self, index: Any) -> "Result":
         if not self.ess.ndim:
@@ -198,7 +206,8 @@ class Result(Pytree):
         args = () if self._args is None else args_for(f, self._args.join(), name)
         if not isinstance(f, BlackBox):
             program = Program(f, args, self._layout, points.dtype, name)
-            return at_columns(program, points), program.output
+            log_weights = self._record.past.log_weights
+            return watched_columns(program, points, log_weights, name), program.output
         target = HostTarget(Target(integrand=f, args=args), self._layout)
         weighted = (
             np.flatnonzero(self._record.past.log_weights > -jnp.inf)

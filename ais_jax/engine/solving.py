@@ -12,7 +12,7 @@ from ais_jax._pytree import is_traced, take
 from ais_jax.engine.chunks import Mapped, Runs
 from ais_jax.engine.devices import keys_as_words
 from ais_jax.engine.jaxprs import Trace
-from ais_jax.engine.journal import using
+from ais_jax.engine.journal import solving
 from ais_jax.engine.result import Result
 
 Solver = Callable[..., Result]
@@ -28,8 +28,7 @@ def is_solver(method: Any) -> bool:
 
 def solve_once(solve: Solver, key: Array, *arguments: Any) -> Result:
     """Call a user's solver."""
-    # A checkpoint knows black boxes by their roles, and cannot tell what these are.
-    with using(None):
+    with solving(key):
         result = solve(key, *arguments)
     if not isinstance(result, Result):
         raise TypeError(

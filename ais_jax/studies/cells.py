@@ -96,7 +96,7 @@ class Cell:
     def worker(self) -> Worker:
         """Its arrays are those of the outcomes, and then the seconds that a run took."""
         make_room_to_compile()
-        worker = Worker(self._compute, 1) if self._mapped is None else self._mapped.worker()
+        worker = Worker(self.compute, 1) if self._mapped is None else self._mapped.worker()
         # A run in Python compiles as it goes, so its first time says nothing of the others.
         is_warm = self._mapped is not None
 
@@ -113,7 +113,8 @@ class Cell:
 
         return Worker(timed, worker.size)
 
-    def _compute(self, runs: Runs) -> list[np.ndarray]:
+    def compute(self, runs: Runs) -> list[np.ndarray]:
+        """The first of these runs, from Python."""
         return [np.asarray(leaf)[None] for leaf in jax.tree.leaves(self._run(take(runs, 0).keys))]
 
     def records(self, arrays: list[np.ndarray]) -> list[dict[str, Any]]:

@@ -1,6 +1,7 @@
 """``study``: every target × method × schedule, replicated."""
 
 import contextlib
+import functools
 import itertools
 import os
 from collections.abc import Iterator, Mapping
@@ -93,6 +94,10 @@ def study(
     records = Study()
     total = count * sum(cell.cost for cell in cells.values())
     with progress_bar(total) as progress, in_use(saved):
+        for number, cell in enumerate(cells.values()):
+            if saved is not None:
+                saved.enter_scope(_scope(number))
+                saved.question_solver(functools.partial(cell.compute, runs))
         for number, (names, cell) in enumerate(cells.items()):
             if saved is not None:
                 saved.enter_scope(_scope(number))

@@ -40,19 +40,19 @@ def assert_refused(function, at, message):
         slope(function, at)
 
 
-def log_z(target, **options):
-    return aj.run(KEY, target, aj.wais(START), [200] * 2, False, **options).log_z.value
-
-
 @pytest.mark.slow
 def test_an_edge_that_moves_is_refused():
-    assert_refused(lambda t: log_z(aj.Target(above, args=(t,))), 0.0, "a place that moves")
+    def evidence(t):
+        return aj.importance_sample(KEY, aj.Target(above, args=(t,)), START, 200).log_z.value
+
+    assert_refused(evidence, 0.0, "a place that moves")
 
 
 @pytest.mark.slow
 def test_draws_that_move_across_a_fixed_edge_are_refused():
     def evidence(m):
-        return log_z(lambda x: above(x, 0) + m * x[0], pathwise=True)
+        target = aj.Target(lambda x: above(x, 0) + m * x[0])
+        return aj.run(KEY, target, aj.wais(START), [200] * 2, False, pathwise=True).log_z.value
 
     assert_refused(evidence, 0.2, "leave out pathwise")
 

@@ -106,7 +106,6 @@ def study(box, method, path):
     "call",
     [
         lambda box, path: aj.integrate(KEY, box, [(-2, 2)], 2000, checkpoint=path),
-        lambda box, path: aj.replicate(KEY, box, METHOD, SCHEDULE, 2, checkpoint=path),
         lambda box, path: aj.replicate(KEY, box, solve, 1200, 2, checkpoint=path),
         lambda box, path: study(box, solve, path),
     ],

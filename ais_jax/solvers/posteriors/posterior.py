@@ -19,6 +19,7 @@ from ais_jax.engine.target import check_log_density
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding, sentences
 from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.refusals import chosen_by
 from ais_jax.kernels.weights import divide, finite_or_zero, normalize
 from ais_jax.solvers.posteriors import circular
 from ais_jax.solvers.replay import replay
@@ -72,7 +73,13 @@ class Posterior(Result):
     def quantile(self, q: Any) -> Any:
         """Weighted quantiles of each parameter. The axes of ``q`` come before the parameter's."""
         levels = require(as_reals(q, "q"), lambda x: (x >= 0) & (x <= 1), "q must lie in [0, 1]")
-        return self._each(lambda run: _quantile(run, levels))
+        assert self._record.past is not None
+        return chosen_by(
+            self._each(lambda run: _quantile(run, levels)),
+            self._record.past.log_weights.sum() + levels.sum(),
+            "The gradient is refused: a quantile is one of the draws, so its derivative would miss "
+            "the change in their weights. Take finite differences with one key.",
+        )
 
     def summary(self) -> str:
         """A table of means, standard deviations and quantiles, with the verdict."""

@@ -17,12 +17,18 @@ from ais_jax.engine.result import Result, shaped
 from ais_jax.estimation.chance import Chance, reliability_index
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding
+from ais_jax.kernels.refusals import without_derivative
 from ais_jax.kernels.weights import normalize
 from ais_jax.solvers.rare_events import checks, regions
 from ais_jax.solvers.rare_events.curve import Curve
 from ais_jax.solvers.rare_events.regions import Region
 
 _MOST_REGIONS_SHOWN = 8
+
+_STEPPED = (
+    "The gradient is refused: the curve of exceedance has a step at each draw, so its derivative "
+    "would read 0. Take finite differences."
+)
 
 
 class RareEvent(Result):
@@ -100,6 +106,7 @@ class RareEvent(Result):
                 f"levels must be at least the threshold, {np.max(self._threshold):g}, since the "
                 f"draws aim at the event; got {np.min(given):g}."
             )
+        given = without_derivative(given, _STEPPED)
         chances: Estimate = self._each(
             lambda run: _curve(run).exceedance(jnp.where(given >= run._threshold, given, jnp.nan))
         )
@@ -115,6 +122,7 @@ class RareEvent(Result):
             lambda p: (p > 0) & (p <= 1),
             "probabilities must lie in (0, 1]",
         )
+        given = without_derivative(given, _STEPPED)
         levels: Estimate = self._each(lambda run: _curve(run).level(given))
         return levels
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from ais_jax._inputs import as_args, as_function
 from ais_jax._layout import Layout
-from ais_jax._pytree import Partition, is_traced
+from ais_jax._pytree import Partition
 from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
@@ -87,22 +87,3 @@ def point_dtype(nominal: Nominal) -> Any:
 def _evaluate(function: Program, nominal: Nominal, normals: Array) -> Scored:
     points = nominal.place(normals)
     return Scored(points, function.at_columns(points)[0].astype(float))
-
-
-def without_derivative(tree: Any) -> Any:
-    """The tree, with an error for any attempt to differentiate through it."""
-    return jax.tree.map(lambda leaf: _refuse(leaf) if is_traced(leaf) else leaf, tree)
-
-
-@jax.custom_jvp
-def _refuse(value: Array) -> Array:
-    return value
-
-
-@_refuse.defjvp
-def _(*_: Any) -> Any:
-    raise TypeError(
-        "probability cannot be differentiated: each draw is in the event or not, so the "
-        "derivative would read 0. Take differences with one key, or use result.expect on the "
-        "derivative of the nominal log-density."
-    )

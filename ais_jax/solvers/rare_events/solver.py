@@ -16,15 +16,21 @@ from ais_jax.engine.compiling import is_tracing
 from ais_jax.engine.faults import ON_NAN
 from ais_jax.engine.memory import refuse_oversized
 from ais_jax.engine.program import Program
+from ais_jax.kernels.refusals import without_derivative
 from ais_jax.solvers.looping import Loop, solve_on_host
 from ais_jax.solvers.rare_events.kriging.job import KrigingJob
 from ais_jax.solvers.rare_events.nominal import Nominal
 from ais_jax.solvers.rare_events.phases import Job
 from ais_jax.solvers.rare_events.rare_event import RareEvent
-from ais_jax.solvers.rare_events.score import Score, without_derivative
+from ais_jax.solvers.rare_events.score import Score
 from ais_jax.solvers.stopping import refuse_python_options
 
 METHODS: dict[str, type[Job]] = {"auto": Job, "kriging": KrigingJob}
+_NO_DERIVATIVE = (
+    "probability cannot be differentiated: each draw is in the event or not, so the derivative "
+    "would read 0. Take differences with one key, or use result.expect on the derivative of the "
+    "nominal log-density."
+)
 
 
 def probability(
@@ -71,7 +77,7 @@ def probability(
 
     if is_tracing() or is_traced((key, function.function, law, threshold, function.args)):
         refuse_python_options(score, checkpoint, on_nan, rtol=rtol)
-        inputs = without_derivative((function.function, law, threshold))
+        inputs = without_derivative((function.function, law, threshold), _NO_DERIVATIVE)
         traced: RareEvent = _compiled(key, *inputs, function.data, budget, method, on_nan)
         return traced
 
