@@ -57,13 +57,20 @@ def _fingerprint(jaxpr: Any, orders: int) -> Hashable:
         parameters = dict(equation.params)
         # A custom derivative that closes over data would go stale, so it is never shared.
         if equation.primitive.name == "custom_jvp_call" and not parameters["num_consts"]:
-            parameters["jvp_jaxpr_fun"] = _derivative(jaxpr, equation, orders) if orders else None
+            parameters["jvp_jaxpr_fun"] = (
+                _derivative(jaxpr, equation, orders) if orders and not _is_watch(equation) else None
+            )
         described = tuple((key, _describe_parameter(it, orders)) for key, it in parameters.items())
         arrays = tuple(map(name, [*equation.invars, *equation.outvars]))
         return equation.primitive, arrays, described
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def _is_watch(equation: Any) -> bool:
+    """Whether this is the library's own check for jumps, which is long and changes no value."""
+    return bool(equation.params["call_jaxpr"].jaxpr.debug_info.func_name == "_watch_for_jumps")
 
 
 def _derivative(jaxpr: Any, equation: Any, orders: int) -> Hashable:
@@ -131,6 +138,11 @@ def largest_array(trace: Trace) -> int:
     """The size of the largest array that it computes."""
     made = (array.aval for equation in _equations(trace.jaxpr) for array in equation.outvars)
     return max((getattr(array, "size", 0) for array in made), default=0)
+
+
+def has_open_loop(jaxpr: Any) -> bool:
+    """Whether it has a loop of unknown length."""
+    return any(equation.primitive.name == "while" for equation in _equations(jaxpr))
 
 
 def multiplies_integers(jaxpr: Any) -> bool:
