@@ -148,6 +148,14 @@ def test_the_engine_puts_the_rounding_that_it_measures_in_the_error_bar(transfor
     assert_right(run(smooth).log_z, -5e4 + np.log(SPREAD * (2 * np.pi) ** 0.5), 0.02)
 
 
+def test_an_integral_shares_the_rounding_of_log_z():
+    target = aj.Target(lambda x: poisson(x, COUNTS) - LOG_Z, lambda x: 2 + 0 * x[0])
+    result = aj.importance_sample(KEY, target, aj.StudentT([MEAN], SPREAD**2, 5), 2000)
+    assert result.log_z.stderr > 0.5
+    assert result.estimate.stderr / result.estimate.value >= 0.99 * result.log_z.stderr
+    assert_right(result.log_normalizer(stages="all"), 0, 10)
+
+
 def test_dtype_is_checked():
     with pytest.raises(ValueError, match="float32 or float64"):
         fit(dtype=jnp.float16)

@@ -1,17 +1,17 @@
 """What every call returns."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ais_jax._device import device
 from ais_jax._inputs import as_choice, as_count, as_function, as_key
 from ais_jax._layout import Layout
-from ais_jax._precision import KeepsPrecision
+from ais_jax._precision import KeepsPrecision, in_own_precision
 from ais_jax._pytree import Partition, is_traced, static, take
 from ais_jax._tables import has_values
 from ais_jax.engine import report
@@ -28,9 +28,10 @@ from ais_jax.engine.tail_check import checked, exists, judged
 from ais_jax.engine.target import HostTarget, Target, args_for
 from ais_jax.estimation.divergence import Divergence
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.verdict import Finding, is_reliable, may_not_exist, sentences
+from ais_jax.estimation.verdict import Finding, is_reliable, may_not_exist, nan_mark, sentences
 from ais_jax.kernels.refusals import chosen_by
 from ais_jax.kernels.resampling import multinomial
+from ais_jax.kernels.weights import finite_or_zero
 from ais_jax.proposals.base import as_given
 
 T = TypeVar("T")
@@ -120,7 +121,11 @@ class Result(KeepsPrecision):
         ``stages="all"`` gives the textbook estimate, from every stage under the method's
         weighting. After a poor start its interval does not cover.
         """
-        return self._estimate(f, as_choice(stages, "stages", ("settled", "all")))
+        estimate = self._estimate(f, as_choice(stages, "stages", ("settled", "all")))
+        if self._record.setup.dtype != np.float32:
+            return estimate
+        rounded: Estimate = _with_rounding_of_z(self._lean(), estimate)
+        return rounded
 
     def log_normalizer(self, *, stages: str = "settled") -> Estimate:
         """``log_z``, or with ``stages="all"`` the textbook estimate, as for :meth:`integral`."""
@@ -139,7 +144,7 @@ class Result(KeepsPrecision):
             keys = jax.random.split(keys, self.ess.shape)
         assert self._record.past is not None
         return chosen_by(
-            self._each(lambda run, key: _resample(run, key, n), keys),
+            self._lean()._each(lambda run, key: _resample(run, key, n), keys),
             self._record.past.log_weights,
             "The gradient is refused: resample chooses among the draws, so its derivative would "
             "miss the change in their weights. Use expect.",
@@ -196,7 +201,9 @@ class Result(KeepsPrecision):
 
     def _tails(self, sample: Callable[[Any], tuple[Array, Array]]) -> Divergence | None:
         """What the tails say of the means of a function of the draws, in every run."""
-        return self._remember(sample.__name__, lambda: judged(*_each_compiled(self, sample)))
+        return self._remember(
+            sample.__name__, lambda: judged(*_each_compiled(self._lean(), sample))
+        )
 
     def _notes(self) -> list[Finding]:
         """The summaries that may not exist. They leave the verdict as it is."""
@@ -213,8 +220,19 @@ class Result(KeepsPrecision):
         return compute(self, *per_run)
 
     def _once(self, compute: Callable[[Any], T]) -> T:
-        value: T = self._remember(compute.__name__, lambda: _each_compiled(self, compute))
+        value: T = self._remember(compute.__name__, lambda: _each_compiled(self._lean(), compute))
         return value
+
+    def _lean(self) -> Self:
+        """The result without its data, so that data of a new shape compile nothing again.
+
+        In place of each argument stands a number, which is NaN if the argument holds NaN.
+        """
+        if self._args is None:
+            return self
+        args, runs = self._args.join(), self.ess.shape
+        marks = self._remember("marks", lambda: [nan_mark(it, runs) for it in args])
+        return self.replace(_args=Partition(tuple(marks)))
 
     def _require_draws(self, what: str) -> None:
         if self._record.past is None:
@@ -224,7 +242,7 @@ class Result(KeepsPrecision):
         if f is None:
             if self._record.setup.output is None:
                 raise ValueError("The target has no integrand, so pass a function f.")
-            estimate: Estimate = _estimate_integrand(self, kind)
+            estimate: Estimate = _estimate_integrand(self._lean(), kind)
             return self._checked_integrand(estimate)
         as_function(f, "f")
         self._require_draws("A new function f")
@@ -270,7 +288,7 @@ def _store_mean(run: Result, mean: Estimate) -> None:
 
 
 # It stays a field, which files hold. But like the diagnostics, its check waits until it is read.
-Result.mean = property(Result._checked_mean, _store_mean)  # type: ignore[assignment]
+Result.mean = property(in_own_precision(Result._checked_mean), _store_mean)  # type: ignore[assignment]
 
 
 def finish(state: State, args: Partition | None = None) -> Result:
@@ -393,6 +411,31 @@ def _withheld(estimate: Estimate, diverges: Array) -> Estimate:
     )
 
 
+@quick_jit("least")
+def _with_rounding_of_z(result: Result, integral: Estimate) -> Estimate:
+    """An integral is in proportion to Z, so it shares the rounding that was measured for log Z."""
+
+    def of_run(run: Result, integral: Estimate) -> Estimate:
+        share = _rounding_of_log_z(run)
+        return integral.replace(
+            stderr=jax.tree.map(
+                lambda value, error: jnp.hypot(error, finite_or_zero(share * abs(value))),
+                integral.value,
+                integral.stderr,
+            )
+        )
+
+    return result._each(of_run, integral)
+
+
+def _rounding_of_log_z(run: Result) -> Array:
+    """What the error of log Z holds beyond that of sampling."""
+    whole, sampling = lax.stop_gradient(
+        (run.log_z.stderr, run._record.log_z(run._record.settled).stderr)
+    )
+    return jnp.sqrt(jnp.maximum(finite_or_zero(whole**2 - sampling**2), 0))
+
+
 @quick_jit(static_argnums=2)
 def _resample(run: Result, key: Array, n: int) -> Any:
     assert run._record.past is not None
@@ -428,4 +471,7 @@ all_passed = quick_jit("least")(is_reliable)
 
 
 def _textbook_log_z(run: Result) -> Estimate:
-    return run._record.log_z(run._record.weighted)
+    estimate = run._record.log_z(run._record.weighted)
+    if run._record.setup.dtype != np.float32:
+        return estimate
+    return estimate.replace(stderr=jnp.hypot(estimate.stderr, _rounding_of_log_z(run)))

@@ -87,6 +87,6 @@ def as_method(method: Any) -> Method:
             "method must be a Method, such as ais_jax.wais(proposal) or "
             f"ais_jax.wais(proposal, adaptation); got {type(method).__name__}."
         )
-    method = up_to_date(method)
-    forget_if_changed(method.proposal)
-    return method
+    fresh = up_to_date(method)
+    forget_if_changed(fresh.proposal)
+    return fresh

@@ -80,7 +80,7 @@ def few_draws(raised: ArrayLike, ess: Array, remedy: str, **figures: ArrayLike) 
 
 def only_nan(raised: ArrayLike, source: str, args: Iterable[Any] = ()) -> list[Finding]:
     """The findings for a function that gave NaN and nothing else, with the data to blame."""
-    spoilt = jnp.stack([*map(_holds_nan, args), jnp.asarray(False)])
+    spoilt = jnp.isnan(jnp.array([*map(nan_mark, args), 0]))
     return [
         Finding(
             raised & spoilt.any(),
@@ -96,10 +96,17 @@ def only_nan(raised: ArrayLike, source: str, args: Iterable[Any] = ()) -> list[F
     ]
 
 
-def _holds_nan(data: Any) -> Array:
-    leaves = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, Array | float)]
-    reals = [leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
-    return jnp.stack([*(jnp.isnan(leaf).any() for leaf in reals), jnp.asarray(False)]).any()
+def nan_mark(data: Any, runs: tuple[int, ...] = ()) -> Any:
+    """For each run, NaN if the data hold NaN, and otherwise 0. NumPy compiles nothing for it."""
+    xp: Any = jnp if is_traced(data) else np
+    found = np.zeros(runs, bool)
+    for leaf in jax.tree.leaves(data):
+        is_number = isinstance(leaf, Array | np.ndarray | float)
+        if is_number and jnp.issubdtype(getattr(leaf, "dtype", float), jnp.floating):
+            is_nan = xp.isnan(xp.asarray(leaf))
+            is_shared = is_nan.shape[: len(runs)] != runs
+            found = found | is_nan.any(None if is_shared else tuple(range(len(runs), is_nan.ndim)))
+    return xp.where(found, np.nan, 0).astype(np.float32)
 
 
 def may_not_exist(diverges: Array, quantity: str, remedy: str) -> Finding:

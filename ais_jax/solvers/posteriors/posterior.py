@@ -90,7 +90,7 @@ class Posterior(Result):
         levels = require(as_reals(q, "q"), lambda x: (x >= 0) & (x <= 1), "q must lie in [0, 1]")
         assert self._record.past is not None
         return chosen_by(
-            self._each(lambda run: _quantile(run, levels)),
+            self._lean()._each(lambda run: _quantile(run, levels)),
             self._record.past.log_weights.sum() + levels.sum(),
             "The gradient is refused: a quantile is one of the draws, so its derivative would miss "
             "the change in their weights. Take finite differences with one key.",
@@ -123,8 +123,8 @@ class Posterior(Result):
         def of_run(run: Posterior) -> Posterior:
             values, output = run._evaluate(log_ratio, "log_ratio")
             check_log_density(output, "log_ratio")
-            changed: Posterior = _reweight(run, values[0])
-            return changed
+            changed: Posterior = _reweight(run.replace(_args=None), values[0])
+            return changed.replace(_args=run._args)
 
         return self._each(of_run)
 
@@ -138,8 +138,8 @@ class Posterior(Result):
         as_function(f, "f")
 
         def of_run(run: Posterior) -> Posterior:
-            changed: Posterior = _transform(run, *run._evaluate(f, "f"))
-            return changed
+            changed: Posterior = _transform(run.replace(_args=None), *run._evaluate(f, "f"))
+            return changed.replace(_args=run._args)
 
         return self._each(of_run)
 
@@ -156,7 +156,7 @@ class Posterior(Result):
         if (found := self._tails(_variance_sample)) is None:
             return None
         means = self._tails(_mean_sample)
-        in_units: Divergence = _for_std(self, found, means)
+        in_units: Divergence = _for_std(self._lean(), found, means)
         return in_units
 
     def _notes(self) -> list[Finding]:

@@ -127,7 +127,7 @@ class RareEvent(Result):
         return levels
 
     def _expect_values(self, values: Any) -> Estimate:
-        estimate = estimate_values(self._record, _as_columns(self, values), "expect")
+        estimate = estimate_values(self._record, _as_columns(self._lean(), values), "expect")
         return shaped(estimate, Layout.of(0.0))
 
     def _table(self) -> report.Table:
