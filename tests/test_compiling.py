@@ -103,6 +103,21 @@ def test_a_new_key_start_and_data_compile_nothing(name):
     assert not np.array_equal(answer(first), answer(second))
 
 
+def test_data_of_a_new_length_compile_only_the_users_function():
+    def log_density(x, y):
+        return -((y - x[0]) ** 2).sum() / 2
+
+    def read(length):
+        data = (np.linspace(0, 1, length),)
+        fit = aj.sample(jax.random.key(0), log_density, np.zeros(1), 5000, args=data)
+        return fit.summary(), fit.resample(jax.random.key(0), 5)
+
+    read(10)
+    with count_compilations() as compiled:
+        read(11)
+    assert len(compiled) == 2  # Its values, and its gradients.
+
+
 SCRIPT = """
 import collections, json, jax, numpy as np, ais_jax as aj
 events = collections.Counter()

@@ -54,8 +54,10 @@ def fields_of(value: Any) -> dict[str, Any]:
         return value.recipe | {"num_batches": value.num_batches}
     if isinstance(value, tuple):
         return dict(value._asdict())  # type: ignore[attr-defined]
-    declared = {name: getattr(value, name) for name in field_names(type(value))}
-    return declared | {name: item for name, item in vars(value).items() if name != "_cache"}
+    held = {name: item for name, item in vars(value).items() if name != "_cache"}
+    # A field that is held is not read as an attribute, which may compute something.
+    names = field_names(type(value))
+    return {name: held[name] if name in held else getattr(value, name) for name in names} | held
 
 
 def assemble(kind: type, fields: dict[str, Any]) -> Any:

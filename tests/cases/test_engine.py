@@ -131,7 +131,7 @@ def test_scales_far_apart():
 def test_an_improper_target_is_not_reliable():
     result = on_the_plane("improper")
     assert not result.reliable
-    warning_about(result, "along x[1]")
+    warning_about(result, "times as far along x[1]")
 
 
 def several(x):

@@ -183,7 +183,7 @@ def test_misuse(path):
     with pytest.raises(ValueError, match="another function of ais_jax"):
         aj.integrate(KEY, bell, [(0, 1)], checkpoint=path)
     with pytest.raises(ValueError, match="made with jax_enable_x64 True"), jax.enable_x64(False):
-        aj.integrate(KEY, bell, [(0, 1)], checkpoint=path)
+        aj.integrate(KEY, bell, [(0, 1)], checkpoint=path, dtype=np.float32)
     with pytest.raises(TypeError, match="checkpoint must be a string"):
         run(True)
     for call in (
