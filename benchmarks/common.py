@@ -1,10 +1,12 @@
 """What the benchmarks share: precision, timing and Markdown tables."""
 
+import os
 import time
 
 import jax
 
-jax.config.update("jax_enable_x64", True)
+# JAX_ENABLE_X64=0 leaves JAX in float32, its default.
+jax.config.update("jax_enable_x64", os.environ.get("JAX_ENABLE_X64") != "0")
 
 
 def seconds(work, repeats=1):

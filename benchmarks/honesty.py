@@ -104,9 +104,5 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="only the targets whose name holds this")
-    parser.add_argument(
-        "--float32", action="store_true", help="for `suite`: JAX's default precision"
-    )
     arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", not arguments.float32)
     tables[arguments.table](arguments)

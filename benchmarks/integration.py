@@ -32,7 +32,6 @@ _PEAK_FAMILIES = [
 # Not getrusage, whose peak a child inherits from its parent.
 _PEAK_MEMORY = """
 import jax, jax.numpy as jnp, ais_jax as aj
-jax.config.update("jax_enable_x64", True)
 aj.integrate(jax.random.key(0), lambda x: jnp.exp(-x @ x), [(0, 1)] * 4, {budget}).reliable
 print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) // 1024)
 """

@@ -122,7 +122,7 @@ class Result(KeepsPrecision):
         weighting. After a poor start its interval does not cover.
         """
         estimate = self._estimate(f, as_choice(stages, "stages", ("settled", "all")))
-        if self._record.setup.dtype != np.float32:
+        if self._record is None or self._record.setup.dtype != np.float32:
             return estimate
         rounded: Estimate = _with_rounding_of_z(self._lean(), estimate)
         return rounded
