@@ -55,6 +55,8 @@ def main(arguments):
     header("target", "quantity", "exists", "reliable", "infinite error", "wrong and finite")
     keys = jax.random.split(jax.random.key(arguments.seed), arguments.runs)
     for name, (log_density, args, quantities) in TARGETS.items():
+        if arguments.only not in name:
+            continue
         reliable, found = [], {quantity: [] for quantity in quantities}
         for key in keys:
             fit = aj.sample(key, log_density, np.zeros(1), arguments.budget, args=args)
@@ -74,4 +76,5 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--budget", type=int, default=100_000)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--only", default="", help="only the targets whose name holds this")
     main(parser.parse_args())

@@ -31,7 +31,7 @@ from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding, is_reliable, may_not_exist, nan_mark, sentences
 from ais_jax.kernels.refusals import chosen_by
 from ais_jax.kernels.resampling import multinomial
-from ais_jax.kernels.weights import finite_or_zero
+from ais_jax.kernels.weights import finite_or_zero, normalize
 from ais_jax.proposals.base import as_given
 
 T = TypeVar("T")
@@ -353,15 +353,19 @@ def _estimate_integrand(result: Result, kind: str) -> Estimate:
 
 def estimate_values(record: Record, values: Array, kind: str) -> Estimate:
     """The estimate from one column of values for each stored draw, with its tail checked."""
-    estimate, log_weights, count = _estimate_values(record, values, kind)
+    estimate, values, log_weights, count = _estimate_values(record, values, kind)
     return checked(estimate, values, log_weights, None if kind == "expect" else count)
 
 
 @quick_jit(static_argnums=2)
-def _estimate_values(record: Record, values: Array, kind: str) -> tuple[Estimate, Array, Array]:
+def _estimate_values(
+    record: Record, values: Array, kind: str
+) -> tuple[Estimate, Array, Array, Array]:
     count = record.settled.mass.count if kind == "settled" else float(record.setup.plan.sizes.sum())
     log_weights = record.column_log_weights(settled=kind == "settled")
-    return record.estimate_of(values, kind), log_weights, jnp.asarray(count)
+    # An overflow at a draw whose weight underflows must not spread NaN through the sums.
+    values = jnp.where(jnp.isfinite(values) | (normalize(log_weights) > 0), values, 0)
+    return record.estimate_of(values, kind), values, log_weights, jnp.asarray(count)
 
 
 def _mean_sample(run: Result) -> tuple[Array, Array]:

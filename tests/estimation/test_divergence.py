@@ -77,3 +77,10 @@ def test_the_engine_keeps_log_z_where_the_mean_does_not_exist():
     result = aj.importance_sample(jax.random.key(0), target, proposal, SIZE, keep_draws=False)
     assert np.isinf(result.estimate.stderr)
     assert str(result).count("Pareto k") == 1
+
+
+def test_an_overflow_at_a_draw_without_weight_spoils_nothing():
+    proposal = aj.StudentT([0.0], 1.0, 1)
+    result = aj.importance_sample(jax.random.key(0), lambda x: -(x[0] ** 2) / 2, proposal, 20_000)
+    assert np.abs(result.draws).max() > 100
+    assert_right(result.expect(lambda x: jnp.exp(x[0] ** 2 / 8)), (4 / 3) ** 0.5, 0.01)
