@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.tail_fit import TailFit
-from ais_jax.estimation.verdict import LEAST_ESS, Finding, only_nan
+from ais_jax.estimation.verdict import LEAST_ESS, Finding
 from ais_jax.kernels.weights import divide
 from ais_jax.solvers.integrals.sums import Moments, Tally
 
@@ -81,11 +81,11 @@ def findings(
     moments, heavy = tally.moments, is_heavy(tally, tails)
     is_empty, is_zero = moments.ess == 0, moments.absolute == 0
     at_faces = divide(tally.at_faces, moments.absolute)
-    is_void, row = is_empty & (tally.void[0, 1] > 0.5), heavy.argmax()
-    is_singular = _is_singular(tally)[row]
+    # Other bounds do not help an integrand that gives nothing but NaN.
+    is_void = (tally.void[0, 1] > 0.5) & (on_nan != "zero")
+    row = jnp.where(heavy, tails.shape, -jnp.inf).argmax()
     return [
-        *only_nan(is_void, "integrand"),
-        *(finding.unless(is_void) for finding in _faults(tally, on_nan)),
+        *_faults(tally, on_nan),
         Finding(
             is_empty & ~is_void,
             "The integrand was zero at every point of the final sample, so nothing is known of "
@@ -98,18 +98,13 @@ def findings(
             ess=moments.ess,
         ),
         Finding(
-            heavy.any() & is_singular,
-            "The tail of the weighted values of {coordinate} is heavy where the integrand is very "
-            "high, so their variance may be infinite. If that is a singularity, check that the "
-            "integral exists, and remove it by a change of variables. If it is a narrow peak, give "
-            "it in peaks=.",
+            heavy.any(),
+            "The tail of the weighted values of {coordinate} is heavy (Pareto k = {k:.2f}), so "
+            "their variance may be infinite, and from k = 1 on the integral diverges. If the "
+            "integrand has a singularity, remove it by a change of variables. If not, raise the "
+            "budget, or say where the peaks are with peaks=.",
             coordinate=row,
-        ),
-        Finding(
-            heavy.any() & ~is_singular,
-            "The tail of the weighted values of {coordinate} is heavy, so part of the integral is "
-            f"seldom reached and the error bar may be too small. {_REMEDY}",
-            coordinate=row,
+            k=tails.shape[row],
         ),
         Finding(
             at_faces.max() > _MOST_AT_FACES,
@@ -152,7 +147,7 @@ def _faults(tally: Tally, on_nan: str) -> list[Finding]:
         Finding(
             (counts[0] > 0) & (on_nan != "zero"),
             "The integrand was NaN at {count:.0f} points, such as {point}, where it counted as "
-            'zero. If that is meant, pass on_nan="zero".',
+            'zero. Look for missing values in the data. If NaN means zero, pass on_nan="zero".',
             fatal=matters[0],
             count=counts[0],
             point=points[0],
