@@ -30,7 +30,7 @@ class Score:
         misses = np.append(means.value, fit.log_z.value) - truth
         own = np.append(means.stderr, fit.log_z.stderr)
         stderr = np.hypot(own, truth_error)
-        df = float(fit.log_z.df) * (stderr / own) ** 4
+        df = float(fit.log_z.df) * (1 + (truth_error / own) ** 2) ** 2
         self.reliable.append(bool(fit.reliable))
         self.wrong.append(self.reliable[-1] and np.any(np.abs(misses) > 5 * stderr))
         if self.reliable[-1]:

@@ -9,11 +9,8 @@ from jax import Array
 
 from ais_jax._pytree import Pytree
 from ais_jax.estimation.tally import Average
-from ais_jax.kernels.reductions import sums
+from ais_jax.kernels.stages import SETTLED_EFFICIENCY, relative_variance
 from ais_jax.kernels.weights import divide, finite_or_zero
-
-# The proposal has settled once a stage reaches this share of the final efficiency.
-_SETTLED_EFFICIENCY = 0.7
 
 
 class Stages(Pytree):
@@ -57,7 +54,7 @@ class Stages(Pytree):
     @property
     def relative_variance(self) -> Array:
         """The variance of the weights over their squared mean."""
-        return jnp.maximum(divide(1, self.efficiency) - 1, 0)
+        return relative_variance(self.efficiency)
 
 
 def first_settled(stages: Stages, sizes: np.ndarray, groups: np.ndarray | None) -> Array:
@@ -69,20 +66,7 @@ def first_settled(stages: Stages, sizes: np.ndarray, groups: np.ndarray | None) 
     latest = int(np.searchsorted(np.cumsum(sizes), 0.75 * sizes.sum(), side="right"))
     late = np.where(np.arange(len(sizes)) >= latest, sizes, 0)
     level = jnp.vdot((late / late.sum()).astype(stages.size.dtype), stages.efficiency)
-    good = stages.efficiency >= _SETTLED_EFFICIENCY * level
+    good = stages.efficiency >= SETTLED_EFFICIENCY * level
     groups = np.arange(len(sizes)) if groups is None else groups
     following = np.searchsorted(groups, groups, side="right").astype(np.int32)
     return jnp.where(good, following, latest).min(initial=latest)
-
-
-def follows_a_good_stage(stages: Stages) -> Array:
-    """For each stage so far, whether an earlier one was about as efficient as the last quarter.
-
-    Unlike :func:`first_settled`, this may leave out the last quarter: a run that was still
-    improving there has stages that are too unequal to count alike.
-    """
-    ends = jnp.cumsum(stages.size)
-    late = jnp.where(ends > 0.75 * ends[-1], stages.size, 0)
-    level = divide(*sums(late * stages.efficiency, late))
-    good = stages.efficiency >= _SETTLED_EFFICIENCY * level
-    return (stages.number > good.argmax() + 1) & (stages.size > 0)

@@ -11,12 +11,7 @@ from ais_jax._pytree import Pytree
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.reductions import count_true, sums
-from ais_jax.kernels.weights import divide, finite_or_zero, scaled_weights
-
-
-def safe_sqrt(x: Array) -> Array:
-    """The square root, with a finite gradient at zero."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+from ais_jax.kernels.weights import divide, finite_or_zero, safe_sqrt, scaled_weights
 
 
 class Tally(Pytree):

@@ -5,12 +5,8 @@ from jax import Array
 
 from ais_jax._inputs import as_reals, require
 from ais_jax._pytree import Pytree
-from ais_jax.estimation.stages import Stages, follows_a_good_stage
-from ais_jax.kernels.reductions import sums
-from ais_jax.kernels.weights import divide, scaled_weights
-
-# A perfect proposal has no variance, and would otherwise get an infinite weight.
-_LEAST_VARIANCE = 1e-6
+from ais_jax.estimation.stages import Stages
+from ais_jax.kernels.stages import LEAST_VARIANCE, once_settled, squared_errors, wais_log_alpha
 
 
 class Weighting(Pytree):
@@ -75,7 +71,7 @@ class EffectiveSampleSize(Weighting):
     """
 
     def log_alpha(self, stages: Stages) -> Array:
-        settled, common = _once_settled(stages.efficiency, stages)
+        settled, common = once_settled(stages.efficiency, stages.size, stages.efficiency)
         own = jnp.where(settled.any(), jnp.minimum(stages.efficiency, common), stages.efficiency)
         alpha = jnp.where(settled, common, own)
         return _log_or_drop(alpha, stages.replace(efficiency=alpha))
@@ -89,7 +85,7 @@ class InverseVariance(Weighting):
     """
 
     def log_alpha(self, stages: Stages) -> Array:
-        variance = jnp.maximum(stages.relative_variance, _LEAST_VARIANCE)
+        variance = jnp.maximum(stages.relative_variance, LEAST_VARIANCE)
         return _log_or_drop(1 / variance, stages) - 2 * _known(stages.log_z)
 
 
@@ -102,9 +98,7 @@ class WeightedAIS(Weighting):
     """
 
     def log_alpha(self, stages: Stages) -> Array:
-        errors = _squared_errors(stages)
-        settled, common = _once_settled(errors, stages)
-        return -jnp.log(jnp.where(settled, common, jnp.maximum(errors, common)))
+        return wais_log_alpha(stages.size, stages.log_z, stages.efficiency)
 
 
 class PublishedWeightedAIS(Weighting):
@@ -116,7 +110,7 @@ class PublishedWeightedAIS(Weighting):
     """
 
     def log_alpha(self, stages: Stages) -> Array:
-        return -jnp.log(_squared_errors(stages))
+        return -jnp.log(squared_errors(stages.size, stages.log_z, stages.efficiency))
 
 
 class DeterministicMixture(Pooled):
@@ -131,22 +125,6 @@ class MixtureSoFar(Pooled):
 
     This is Remark 2 of Delyon and Portier (2018). It is biased until the proposal has settled.
     """
-
-
-def _squared_errors(stages: Stages) -> Array:
-    """Each stage's mean of ``(w/Z − 1)²``."""
-    z, _ = scaled_weights(stages.log_z)
-    ess = stages.size * stages.efficiency
-    total, weighted = sums(ess, ess * z)
-    ratio = divide(z * total, weighted)
-    return jnp.maximum(ratio**2 * stages.relative_variance + (ratio - 1) ** 2, _LEAST_VARIANCE)
-
-
-def _once_settled(figures: Array, stages: Stages) -> tuple[Array, Array]:
-    """Which stages come after the run has settled, and their mean figure; 0 if there are none."""
-    settled = follows_a_good_stage(stages)
-    sizes = jnp.where(settled, stages.size, 0)
-    return settled, divide(*sums(sizes * figures, sizes))
 
 
 def _log_or_drop(alpha: Array, stages: Stages) -> Array:

@@ -1,12 +1,13 @@
 """The tail of the weights: Pareto's k̂ and Pareto-smoothed importance sampling.
 
 The method is that of Vehtari, Simpson, Gelman, Yao and Gabry (2024), with the fit of Zhang and
-Stephens (2009). Every function takes one vector of log-weights.
+Stephens (2009).
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -38,9 +39,13 @@ def pareto_k(log_weights: ArrayLike, tail_size: int | None = None) -> Array:
     equal up to rounding, +∞ when fewer than five rise above the rest, and NaN if one is NaN.
 
     Args:
-        log_weights: Shape ``(n,)``, with −∞ for a weight of zero.
+        log_weights: Shape ``(..., n)``, for one fit to each row, with −∞ for a weight of zero.
         tail_size: How many weights to fit, known before tracing. The default is min(n/5, 3√n).
     """
+    log_weights = jnp.asarray(log_weights)
+    if log_weights.ndim > 1:
+        shapes: Array = jax.vmap(lambda row: pareto_k(row, tail_size))(log_weights)
+        return shapes
     return _fit_tail(_as_vector(log_weights), tail_size).shape
 
 

@@ -15,14 +15,19 @@ _LEAST_LOG2_POWER = -100.0
 _HALVINGS = 12
 
 
-def temper(log_weights: Array, least_ess: ArrayLike, needed: ArrayLike | None = None) -> Array:
+def temper(log_weights: ArrayLike, least_ess: ArrayLike, needed: ArrayLike | None = None) -> Array:
     """The largest power, at most 1, at which the weights have this effective sample size.
 
     It is 1 unless ``needed``: by default, unless the weights fall short of that size.
-    It is a constant to differentiation.
+    It is a constant to differentiation. Weights of shape ``(..., n)`` give a power for each row.
     """
-    log_weights = lax.stop_gradient(log_weights)
+    log_weights = lax.stop_gradient(jnp.asarray(log_weights))
     needed = ess(log_weights) < least_ess if needed is None else needed
+    if log_weights.ndim > 1:
+        powers: Array = jnp.vectorize(temper, signature="(n),(),()->()")(
+            log_weights, least_ess, needed
+        )
+        return powers
     shifted = log_weights - finite_or_zero(log_weights.max())
 
     def is_enough(power: Array) -> Array:

@@ -34,6 +34,11 @@ def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
 
 
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with a finite gradient at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
 def normalize(log_weights: ArrayLike) -> Array:
     """Weights that sum to one, or zeros if every weight is zero."""
     weights, _ = scaled_weights(log_weights)

@@ -1,11 +1,11 @@
 """The multivariate normal."""
 
-import math
 from typing import Any, Self
 
 from jax import Array
 
 from ais_jax.kernels import linalg
+from ais_jax.kernels.elliptical import gaussian_log_radial
 from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.noise import Noise
 
@@ -36,7 +36,7 @@ class Gaussian(Elliptical):
         return noise.normal(self.dim)
 
     def log_radial(self, squared_radius: Array) -> Array:
-        return -0.5 * squared_radius - 0.5 * self.dim * math.log(2 * math.pi)
+        return gaussian_log_radial(squared_radius, self.dim)
 
     def sufficient(self, points: Array) -> Array:
         """The sufficient statistics when the covariance is fixed: the points themselves."""

@@ -1,6 +1,5 @@
 """The multivariate Student t."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jax import Array, lax
 
 from ais_jax._inputs import as_number, as_positive
 from ais_jax._pytree import static
-from ais_jax.kernels import elementary
+from ais_jax.kernels.elliptical import student_log_radial
 from ais_jax.kernels.normal_scores import student_at_score
 from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.noise import Noise
@@ -56,17 +55,7 @@ class StudentT(Elliptical):
         return normal * stretch
 
     def log_radial(self, squared_radius: Array) -> Array:
-        half_dim, half_df = self.dim / 2, self.df / 2
-        constant: Array | float
-        if self.whole_df is None:
-            constant = _log_gamma_ratio(half_df, half_dim)
-            log_base = elementary.log1p(squared_radius / self.df)
-        else:
-            constant = math.lgamma(half_df + half_dim) - math.lgamma(half_df)
-            constant -= half_dim * math.log(half_df)
-            log_base = elementary.log(1 + squared_radius / self.df)
-        value: Array = constant - half_dim * math.log(2 * math.pi) - (half_df + half_dim) * log_base
-        return value
+        return student_log_radial(squared_radius, self.dim, self.df)
 
     def variance_factor(self) -> Array | float:
         if self.whole_df is not None:
@@ -76,13 +65,3 @@ class StudentT(Elliptical):
     def precision_factor(self, squared_radius: Array) -> Array:
         factor: Array = (self.df + self.dim) / (self.df + squared_radius)
         return factor
-
-
-def _log_gamma_ratio(a: Array, h: float) -> Array:
-    """``ln Γ(a + h) − ln Γ(a) − h ln a``, by Stirling's series where the terms would cancel."""
-
-    def remainder(x: Array) -> Array:
-        return (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * x**2)) / x**2) / x**2) / x
-
-    series = (a + h - 0.5) * jnp.log1p(h / a) - h + remainder(a + h) - remainder(a)
-    return jnp.where(a > 20, series, lax.lgamma(a + h) - lax.lgamma(a) - h * jnp.log(a))

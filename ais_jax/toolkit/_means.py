@@ -6,8 +6,7 @@ from jax import Array
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.tail_check import checked
 from ais_jax.estimation.estimate import Estimate, allow_for_unseen, is_constant
-from ais_jax.estimation.tally import safe_sqrt
-from ais_jax.kernels.weights import divide
+from ais_jax.kernels.weights import divide, safe_sqrt
 from ais_jax.toolkit import _terms
 from ais_jax.toolkit._moments import moments, ratio_moments
 

@@ -5,8 +5,7 @@ import numpy as np
 from jax import Array
 
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.tally import safe_sqrt
-from ais_jax.kernels.weights import divide
+from ais_jax.kernels.weights import divide, safe_sqrt
 from ais_jax.toolkit import _terms
 
 

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.tally import safe_sqrt
 from ais_jax.kernels.linalg import matmul
-from ais_jax.kernels.weights import divide, finite_or_zero
+from ais_jax.kernels.weights import divide, finite_or_zero, safe_sqrt
 
 
 class Units(NamedTuple):

@@ -12,10 +12,9 @@ from ais_jax._inputs import as_finite, float_dtype
 from ais_jax._pytree import is_traced, take
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.tally import safe_sqrt
 from ais_jax.kernels.least_squares import invert_gram
 from ais_jax.kernels.linalg import matmul
-from ais_jax.kernels.weights import divide
+from ais_jax.kernels.weights import divide, safe_sqrt
 from ais_jax.toolkit import _arrays, _terms
 from ais_jax.toolkit._moments import Moments, moments
 from ais_jax.toolkit._terms import Units
