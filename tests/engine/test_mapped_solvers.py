@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import ais_jax as aj
 from ais_jax.engine import chunks, replicates
+from benchmarks import large_jobs
 from tests.checks import assert_right, count_compilations
 
 KEY = jax.random.key(2)
@@ -112,18 +113,23 @@ def test_running_out_of_memory_halves_the_chunk(monkeypatch):
 
 @pytest.mark.core
 def test_a_batch_that_would_not_fit_is_evaluated_in_parts():
-    y = np.random.default_rng(1).normal(size=40_000)
-    proposal = aj.StudentT([y.mean()], 1 / len(y), 5)
+    x, y = large_jobs.data(40_000)
+    proposal = large_jobs.near()
 
-    def log_z(spread):
-        target = aj.Target(log_density, args=(spread, y))
+    def fit(x):
+        target = aj.Target(large_jobs.log_likelihood, args=(x, y))
         return aj.importance_sample(KEY, target, proposal, 2001)
 
-    assert jax.jit(log_z).lower(3.0).compile().memory_analysis().temp_size_in_bytes < 2**28
-    result = log_z(3.0)
-    x = np.asarray(result.draws)[::100]
-    exact = stats.norm.logpdf(x[:, 0], 0, 3) + stats.norm.logpdf(y, x).sum(axis=1)
-    np.testing.assert_allclose(result.log_weights[::100], exact - proposal.log_prob(x), rtol=1e-12)
+    def memory(function, argument):
+        return jax.jit(function).lower(argument).compile().memory_analysis().temp_size_in_bytes
+
+    # All the logits at once would take 640 MB.
+    assert memory(fit, x) < 2**28
+    result = fit(x)
+    assert memory(lambda result: result.expect(large_jobs.log_likelihood), result) < 2**28
+    draws = np.asarray(result.draws)[::100]
+    exact = stats.bernoulli.logpmf(y, special.expit(draws @ x.T)).sum(axis=1)
+    np.testing.assert_allclose(result.log_weights[::100], exact - proposal.log_prob(draws), 1e-12)
 
 
 def posterior(key, function, budget, y):
