@@ -8,7 +8,7 @@ from jax import Array
 
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition
-from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.compiling import jit_with
 from ais_jax.engine.result import finish
 from ais_jax.engine.rounding import with_rounding
 from ais_jax.engine.steps import Question, cut_short
@@ -24,6 +24,9 @@ from ais_jax.solvers.posteriors.posterior import Posterior, as_posterior
 from ais_jax.solvers.posteriors.search import Modes, find_modes
 from ais_jax.solvers.posteriors.space import Space
 from ais_jax.solvers.stopping import short_of_tolerance, stopped_early
+
+# With more numbers than this in the draws, concluding takes longer than compiling it well.
+_WORTH_OPTIMISING = 1 << 22
 
 
 @dataclasses.dataclass
@@ -107,7 +110,9 @@ class Job:
     def _conclude(self, sample: FinalSample, note: Finding | None) -> Posterior:
         assert self.modes is not None
         assert self.learning is not None
-        posterior: Posterior = _conclude(
+        setup = sample.state.setup
+        is_large = setup.plan.capacity * setup.dim > _WORTH_OPTIMISING
+        posterior: Posterior = jit_with(_conclude, "light" if is_large else "least", 6)(
             self.model.space,
             self.modes,
             self.learning,
@@ -134,7 +139,6 @@ def _cut(sample: FinalSample) -> FinalSample:
     )
 
 
-@quick_jit("least", static_argnums=6)
 def _conclude(
     space: Space,
     modes: Modes,
