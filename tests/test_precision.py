@@ -152,7 +152,8 @@ def test_an_integral_shares_the_rounding_of_log_z():
     target = aj.Target(lambda x: poisson(x, COUNTS) - LOG_Z, lambda x: 2 + 0 * x[0])
     result = aj.importance_sample(KEY, target, aj.StudentT([MEAN], SPREAD**2, 5), 2000)
     assert result.log_z.stderr > 0.5
-    assert result.estimate.stderr / result.estimate.value >= 0.99 * result.log_z.stderr
+    share = result.estimate.stderr / result.estimate.value
+    assert float(share) == pytest.approx(float(result.log_z.stderr), rel=0.01)
     assert_right(result.log_normalizer(stages="all"), 0, 10)
 
 

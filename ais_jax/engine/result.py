@@ -24,14 +24,14 @@ from ais_jax.engine.jumps import watched_columns
 from ais_jax.engine.program import Program
 from ais_jax.engine.record import Record
 from ais_jax.engine.steps import State, cut_short
-from ais_jax.engine.tail_check import checked, exists, judged
+from ais_jax.engine.tail_check import estimate_values, exists, judged, with_tails, withheld
 from ais_jax.engine.target import HostTarget, Target, args_for
 from ais_jax.estimation.divergence import Divergence
-from ais_jax.estimation.estimate import Estimate
+from ais_jax.estimation.estimate import Estimate, shaped
 from ais_jax.estimation.verdict import Finding, is_reliable, may_not_exist, nan_mark, sentences
 from ais_jax.kernels.refusals import chosen_by
 from ais_jax.kernels.resampling import multinomial
-from ais_jax.kernels.weights import finite_or_zero, normalize
+from ais_jax.kernels.weights import finite_or_zero
 from ais_jax.proposals.base import as_given
 
 T = TypeVar("T")
@@ -257,8 +257,7 @@ class Result(KeepsPrecision):
         """The integrand's values are not kept, so its tail is judged by the record's maxima."""
         is_suspect = self._once(_integrand_stands_out)
         if is_traced(is_suspect) or np.any(np.asarray(is_suspect)):
-            withheld: Estimate = _withheld(estimate, self._once(_integrand_diverges))
-            return withheld
+            return withheld(estimate, self._once(_integrand_diverges))
         return exists(estimate)
 
     def _evaluate(self, f: Callable[..., Any], name: str) -> tuple[Array, Layout]:
@@ -313,17 +312,6 @@ def finish(state: State, args: Partition | None = None) -> Result:
     )
 
 
-def shaped(estimate: Estimate, layout: Layout) -> Estimate:
-    """An estimate of a flat vector, in the shape that the user knows."""
-    is_scalar = layout.shapes == ((),)
-    return estimate.replace(
-        value=layout.unflatten(estimate.value),
-        stderr=layout.unflatten(estimate.stderr),
-        diverges=jax.tree.map(layout.unflatten, estimate.diverges),
-        covariance=None if is_scalar else estimate.covariance,
-    )
-
-
 @quick_jit(static_argnums=1)
 def _each_compiled(result: Result, compute: Callable[[Any], Any]) -> Any:
     each = (
@@ -351,44 +339,9 @@ def _estimate_integrand(result: Result, kind: str) -> Estimate:
     return result._each(of_run)
 
 
-def estimate_values(record: Record, values: Array, kind: str) -> Estimate:
-    """The estimate from one column of values for each stored draw, with its tail checked."""
-    estimate, values, log_weights, count = _estimate_values(record, values, kind)
-    return checked(estimate, values, log_weights, None if kind == "expect" else count)
-
-
-@quick_jit(static_argnums=2)
-def _estimate_values(
-    record: Record, values: Array, kind: str
-) -> tuple[Estimate, Array, Array, Array]:
-    count = record.settled.mass.count if kind == "settled" else float(record.setup.plan.sizes.sum())
-    log_weights = record.column_log_weights(settled=kind == "settled")
-    # An overflow at a draw whose weight underflows must not spread NaN through the sums.
-    values = jnp.where(jnp.isfinite(values) | (normalize(log_weights) > 0), values, 0)
-    return record.estimate_of(values, kind), values, log_weights, jnp.asarray(count)
-
-
 def _mean_sample(run: Result) -> tuple[Array, Array]:
     assert run._record.past is not None
     return run._record.past.points, run._record.column_log_weights(False)
-
-
-def with_tails(estimate: Estimate, found: Divergence | None, layout: Layout) -> Estimate:
-    """A shaped estimate of one run or many, with the errors that its tails call for."""
-    return exists(estimate) if found is None else _with_tails(estimate, found, layout)
-
-
-@quick_jit("least", static_argnums=2)
-def _with_tails(estimate: Estimate, found: Divergence, layout: Layout) -> Estimate:
-    def of_run(estimate: Estimate, found: Divergence) -> Estimate:
-        flat = estimate.replace(
-            value=layout.flatten(estimate.value), stderr=layout.flatten(estimate.stderr)
-        )
-        return shaped(found.applied_to(flat), layout)
-
-    for _ in range(found.diverges.ndim - 1):
-        of_run = jax.vmap(of_run)
-    return of_run(estimate, found)
 
 
 def _integrand_stands_out(run: Result) -> Array:
@@ -398,21 +351,6 @@ def _integrand_stands_out(run: Result) -> Array:
 def _integrand_diverges(run: Result) -> Array:
     weights, terms = run._record.fit_maxima(0), run._record.fit_maxima(1)
     return terms.is_heavy & (terms.shape > _NO_MEAN) & ~weights.is_heavy
-
-
-@quick_jit("least")
-def _withheld(estimate: Estimate, diverges: Array) -> Estimate:
-    """Every component of each run that diverges gets an infinite error."""
-
-    def spread(leaf: Array) -> Array:
-        return jnp.broadcast_to(
-            jnp.expand_dims(diverges, range(diverges.ndim, leaf.ndim)), leaf.shape
-        )
-
-    return estimate.replace(
-        stderr=jax.tree.map(lambda it: jnp.where(spread(it), jnp.inf, it), estimate.stderr),
-        diverges=jax.tree.map(spread, estimate.value),
-    )
 
 
 @quick_jit("least")

@@ -13,11 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ais_jax._layout import Layout
 from ais_jax._pytree import is_traced
 from ais_jax.engine.compiling import quick_jit
+from ais_jax.engine.record import Record
 from ais_jax.estimation.divergence import Divergence, divergence, stands_out
-from ais_jax.estimation.estimate import Estimate
-from ais_jax.kernels.weights import log_sum
+from ais_jax.estimation.estimate import Estimate, shaped
+from ais_jax.kernels.weights import log_sum, normalize
 
 
 def checked(
@@ -72,3 +74,53 @@ def _for_each_run(judge: Callable[[Array, Array], Any], values: Array, log_weigh
         return judge(*sample) if sample[1].ndim == 1 else lax.map(of_runs, sample)
 
     return of_runs(sample)
+
+
+def estimate_values(record: Record, values: Array, kind: str) -> Estimate:
+    """The estimate from one column of values for each stored draw, with its tail checked."""
+    estimate, values, log_weights, count = _estimate_values(record, values, kind)
+    return checked(estimate, values, log_weights, None if kind == "expect" else count)
+
+
+@quick_jit(static_argnums=2)
+def _estimate_values(
+    record: Record, values: Array, kind: str
+) -> tuple[Estimate, Array, Array, Array]:
+    count = record.settled.mass.count if kind == "settled" else float(record.setup.plan.sizes.sum())
+    log_weights = record.column_log_weights(settled=kind == "settled")
+    # An overflow at a draw whose weight underflows must not spread NaN through the sums.
+    values = jnp.where(jnp.isfinite(values) | (normalize(log_weights) > 0), values, 0)
+    return record.estimate_of(values, kind), values, log_weights, jnp.asarray(count)
+
+
+def with_tails(estimate: Estimate, found: Divergence | None, layout: Layout) -> Estimate:
+    """A shaped estimate of one run or many, with the errors that its tails call for."""
+    return exists(estimate) if found is None else _with_tails(estimate, found, layout)
+
+
+@quick_jit("least", static_argnums=2)
+def _with_tails(estimate: Estimate, found: Divergence, layout: Layout) -> Estimate:
+    def of_run(estimate: Estimate, found: Divergence) -> Estimate:
+        flat = estimate.replace(
+            value=layout.flatten(estimate.value), stderr=layout.flatten(estimate.stderr)
+        )
+        return shaped(found.applied_to(flat), layout)
+
+    for _ in range(found.diverges.ndim - 1):
+        of_run = jax.vmap(of_run)
+    return of_run(estimate, found)
+
+
+@quick_jit("least")
+def withheld(estimate: Estimate, diverges: Array) -> Estimate:
+    """Every component of each run that diverges gets an infinite error."""
+
+    def spread(leaf: Array) -> Array:
+        return jnp.broadcast_to(
+            jnp.expand_dims(diverges, range(diverges.ndim, leaf.ndim)), leaf.shape
+        )
+
+    return estimate.replace(
+        stderr=jax.tree.map(lambda it: jnp.where(spread(it), jnp.inf, it), estimate.stderr),
+        diverges=jax.tree.map(spread, estimate.value),
+    )

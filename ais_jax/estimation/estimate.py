@@ -156,3 +156,14 @@ def _describe(value: Array, stderr: Array) -> str:
     pairs = zip(np.ravel(np.asarray(value)), np.ravel(np.asarray(stderr)), strict=True)
     text = ", ".join(" ± ".join(format_pair(*pair)) for pair in pairs)
     return f"[{text}]" if value.ndim else text
+
+
+def shaped(estimate: Estimate, layout: Layout) -> Estimate:
+    """An estimate of a flat vector, in the shape that the user knows."""
+    is_scalar = layout.shapes == ((),)
+    return estimate.replace(
+        value=layout.unflatten(estimate.value),
+        stderr=layout.unflatten(estimate.stderr),
+        diverges=jax.tree.map(layout.unflatten, estimate.diverges),
+        covariance=None if is_scalar else estimate.covariance,
+    )

@@ -13,8 +13,8 @@ from ais_jax._pytree import Pytree, static
 from ais_jax.engine import report
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.history import as_total
-from ais_jax.engine.result import Result, all_passed, shaped
-from ais_jax.estimation.estimate import Estimate
+from ais_jax.engine.result import Result, all_passed
+from ais_jax.estimation.estimate import Estimate, shaped
 from ais_jax.estimation.verdict import Finding, sentences
 from ais_jax.solvers.integrals import checks
 from ais_jax.solvers.integrals.box import Box, OnBox

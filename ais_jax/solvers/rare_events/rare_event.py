@@ -13,9 +13,10 @@ from ais_jax._pytree import is_traced
 from ais_jax.engine import report
 from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.diagnosis import Diagnosis
-from ais_jax.engine.result import Result, estimate_values, shaped
+from ais_jax.engine.result import Result
+from ais_jax.engine.tail_check import estimate_values
 from ais_jax.estimation.chance import Chance, reliability_index
-from ais_jax.estimation.estimate import Estimate
+from ais_jax.estimation.estimate import Estimate, shaped
 from ais_jax.estimation.verdict import LEAST_ESS, Finding, only_nan
 from ais_jax.kernels.refusals import without_derivative
 from ais_jax.kernels.weights import normalize
