@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled, make_room_to_compile
 from ais_jax._inputs import as_count, as_key, float_dtype
 from ais_jax._pytree import Pytree, all_finite, is_traced, select
 from ais_jax.adaptation.objectives import (
@@ -26,7 +27,6 @@ from ais_jax.adaptation.parameters import (
     free_parameters,
     with_parameters,
 )
-from ais_jax.engine.compiling import make_room_to_compile, quick_jit
 from ais_jax.engine.diagnosis import COARSEST_ROUNDING
 from ais_jax.engine.faults import screen
 from ais_jax.engine.jumps import has_step, refusing_jumps
@@ -202,7 +202,7 @@ class _Plan(NamedTuple):
     pathwise: bool
 
 
-@quick_jit("full", static_argnums=3)
+@compiled(static=3)
 def _tune(key: Array, programs: Programs, proposal: Any, plan: _Plan) -> Tuned:
     dtype, live = float_dtype(proposal), jnp.ones(plan.batch_size, bool)
     build = functools.partial(with_parameters, proposal)

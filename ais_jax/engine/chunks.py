@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from ais_jax._compiling import jit
 from ais_jax._device import device, local_devices
 from ais_jax._pytree import is_traced, take
-from ais_jax.engine.compiling import Effort, jit_with
 from ais_jax.engine.cost import Cost, cost_of
 from ais_jax.engine.devices import AXIS, keys_as_words, mesh_of, on_every_device, with_keys_of
 from ais_jax.engine.jaxprs import factorises_batches
@@ -110,6 +110,7 @@ class Mapped:
     Attributes:
         function: It is compared by value, so that an equal one compiles nothing.
         width: How many draws one run has in hand at a time.
+        size: The entries of its largest array.
         least_rounds: A CPU cuts its share into at least this many chunks.
     """
 
@@ -117,7 +118,7 @@ class Mapped:
     inputs: Any
     runs: Runs
     width: int
-    effort: Effort
+    size: int
     least_rounds: int = 1
 
     @functools.cached_property
@@ -136,7 +137,7 @@ class Mapped:
         padded = take(
             jax.tree.map(jnp.asarray, self.runs), jnp.minimum(jnp.arange(chunk.size), count - 1)
         )
-        results = jit_with(_map, "full", (2, 3, 4))(padded, self.inputs, self.function, chunk, None)
+        results = jit(_map, static=(2, 3, 4))(padded, self.inputs, self.function, chunk, None)
         return with_keys_of(self.output, take(results, slice(count)))
 
     def plan(self) -> "Call":
@@ -213,7 +214,7 @@ class Call:
     def traced(self) -> Any:
         """The work of one thread."""
         runs = _shapes(self.mapped.runs, self.size // self.threads)
-        jitted = jit_with(_map, self.mapped.effort, (2, 3, 4))
+        jitted = jit(_map, static=(2, 3, 4), size=self.mapped.size)
         return jitted.trace(runs, self._inputs, self.mapped.function, self.chunk, self._mesh)
 
     @functools.cached_property

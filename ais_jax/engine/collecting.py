@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import take
 from ais_jax.engine.archive import decoding
 from ais_jax.engine.checkpoint import Checkpoint
 from ais_jax.engine.chunks import Runs, Worker
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.processes import DIFFERENT_CHECKPOINTS, gather, require_same
 from ais_jax.engine.progress import as_one_of_many
 
@@ -79,7 +79,7 @@ def collect_on_device(
     return parts[0] if worker.size == count else _joined(parts, count)
 
 
-@quick_jit(static_argnums=1)
+@compiled(static=1)
 def _joined(parts: list[list[Any]], count: int) -> list[Any]:
     return [jnp.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True)]
 

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from ais_jax._compiling import jit, make_room_to_compile
+from ais_jax._data import as_data
 from ais_jax._device import device
 from ais_jax._inputs import as_args, as_key
 from ais_jax._layout import Layout
-from ais_jax._pytree import Partition, is_traced
+from ais_jax._pytree import Partition, is_traced, is_tracing
 from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.checkpoint import refuse_while_tracing
-from ais_jax.engine.compiling import is_tracing, jit_with, make_room_to_compile
 from ais_jax.engine.devices import SharedPrograms, mesh_of
 from ais_jax.engine.entry_points import resumable
 from ais_jax.engine.gradients import evaluate_twice
@@ -24,7 +25,6 @@ from ais_jax.engine.jaxprs import factorises_batches
 from ais_jax.engine.jumps import refusing_jumps
 from ais_jax.engine.method import Method
 from ais_jax.engine.plan import Plan
-from ais_jax.engine.program import as_data
 from ais_jax.engine.record import Record
 from ais_jax.engine.result import Result
 from ais_jax.engine.result import finish as result_of
@@ -89,7 +89,7 @@ def run(
         return checked(run_in_chunks(key, programs, args, method, setup, checkpoint))
     # No input need be traced for there to be a gradient: an optimiser may close over its rate.
     whole = Run(setup, "pathwise" if pathwise else "fixed")
-    return checked(jit_with(Run.__call__, "full", 0)(whole, key, programs, args, method))
+    return checked(jit(Run.__call__, static=0)(whole, key, programs, args, method))
 
 
 def _mesh_for(whole: "Run", *inputs: Any) -> Mesh:

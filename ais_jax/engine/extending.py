@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax.engine.archive import decoding
 from ais_jax.engine.checkpoint import Checkpoint
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.fingerprint import fingerprint
 from ais_jax.engine.plan import Plan
 from ais_jax.engine.setup import Setup
@@ -60,7 +60,7 @@ def extend(finished: State, fresh: State) -> State:
     return state.replace(tails=_tails_of_draws(state))
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _overlay(old: State, fresh: State) -> State:
     def overlay(part: Array, whole: Array) -> Array:
         if part.shape == whole.shape:
@@ -72,7 +72,7 @@ def _overlay(old: State, fresh: State) -> State:
     return state
 
 
-@quick_jit()
+@compiled()
 def _tails_of_draws(state: State) -> Tails:
     past, plan = state.past, state.setup.plan
     assert past is not None

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ais_jax._compiling import compiled, jit
+from ais_jax._data import as_data
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition
 from ais_jax.engine.abreast import batches_abreast, next_steps, step
 from ais_jax.engine.black_box import BlackBox, BlackBoxError
 from ais_jax.engine.checkpoint import Boxed, Checkpoint, Functions, in_use
-from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.devices import SharedPrograms, at_home, on_every_device
 from ais_jax.engine.extending import extend, legs, notes_on
 from ais_jax.engine.journal import draws_by_batch
@@ -25,7 +26,7 @@ from ais_jax.engine.processes import (
     least_of_all,
     require_same,
 )
-from ais_jax.engine.program import Program, as_data
+from ais_jax.engine.program import Program
 from ais_jax.engine.progress import is_watched, progress_bar
 from ais_jax.engine.result import Result, finish
 from ais_jax.engine.rounding import with_rounding
@@ -41,7 +42,7 @@ Advance = Callable[[State, int], tuple[State, int]]
 
 _CHUNK_SECONDS = 0.2
 
-_ask, _finish = quick_jit(static_argnums=1)(draw_batch), quick_jit()(finish)
+_ask, _finish = compiled(static=1)(draw_batch), compiled()(finish)
 
 
 def run_in_chunks(
@@ -60,7 +61,9 @@ def run_in_chunks(
     checkpoint = _open(path, programs.by_name(), key, method, setup, is_shared=mesh is not None)
     if mesh is not None:
         key, method, programs, args = on_every_device((key, method, programs, args), mesh)
-    take_steps = jit_with(_take_steps, programs.effort(setup.plan.width), 3, 0, around=programs)
+    take_steps = jit(
+        _take_steps, size=programs.size(setup.plan.width), static=3, donate=0, around=programs
+    )
     size, has_pauses = 1, checkpoint is not None or is_watched()
 
     def advance(state: State, done: int) -> tuple[State, int]:
@@ -84,7 +87,7 @@ def run_in_chunks(
     if state.past is not None and setup.keep_draws:
         kept = Columns(state.past.points, state.past.live, log_weights=state.past.log_weights)
         state = state.replace(past=state.past.replace(points=None, live=None, log_weights=None))
-    result: Result = jit_with(_conclude, "light", donate_argnums=0)(kept, state)
+    result: Result = jit(_conclude, donate=0)(kept, state)
     result = result.replace(_args=args)
     if mesh is not None:
         result, programs = at_home((result, programs))
@@ -152,7 +155,7 @@ def black_box_state(
         except BlackBoxError as error:
             error.result = _result(cut_short(state, done), target)
             raise
-        state = jit_with(record, "full", donate_argnums=0)(state, question, values)
+        state = jit(record, donate=0)(state, question, values)
         if setup.on_nan == "raise":
             state.faults.raise_on_nan(setup.nan_source)
         return state, done + 1
@@ -189,7 +192,7 @@ def _drive(
     return state
 
 
-@quick_jit("least", static_argnums=2)
+@compiled(static=2, once=True)
 def _start(key: Array, method: Method, setup: Setup) -> State:
     # The copy lets each step reuse the memory of the last without touching the user's arrays.
     state: State = jax.tree.map(jnp.copy, start(key, method, setup))

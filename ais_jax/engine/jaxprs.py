@@ -1,7 +1,7 @@
 """Questions about a traced function."""
 
 import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,7 +12,6 @@ from jax.extend import core
 
 from ais_jax._opaque import Opaque
 from ais_jax._pytree import is_traced
-from ais_jax.kernels.operations import bodies_on_cpu, variables
 
 _LAPACK = frozenset(
     {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd"}
@@ -183,3 +182,15 @@ def refuse_missing_entries(closed: Any, name: str) -> None:
                 index = int(wrapped) - size * (int(wrapped) < 0)
             if not -size <= index < size:
                 raise IndexError(f"{name} reads entry {index} of {size}, which is out of bounds.")
+
+
+def variables(atoms: Iterable[Any]) -> list[Any]:
+    """Those that are not literals, each once."""
+    return list(dict.fromkeys(atom for atom in atoms if isinstance(atom, core.Var)))
+
+
+def bodies_on_cpu(equation: Any) -> list[Any]:
+    """The jaxprs inside an equation, without the branches that are for other platforms."""
+    bodies = list(core.jaxprs_in_params(equation.params))
+    platforms = equation.params.get("branches_platforms") or ()
+    return [bodies[platforms.index(("cpu",))]] if ("cpu",) in platforms else bodies

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ais_jax import _data
+from ais_jax._compiling import jit
 from ais_jax._data import as_data as as_data
 from ais_jax._device import device
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition, Pytree, static
 from ais_jax.engine import jaxprs
-from ais_jax.engine.compiling import jit_with
 from ais_jax.engine.cost import cost_of
 from ais_jax.engine.widening import traced_wide
 
@@ -115,5 +115,6 @@ _at_once = jax.jit(jax.vmap(Program.__call__, (None, 1), 1), inline=True)
 
 def at_columns(program: Program, points: Array) -> Array:
     """:meth:`Program.at_columns`, compiled."""
-    values: Array = jit_with(Program.at_columns, "full", around=program)(program, points)
+    size = jaxprs.largest_array(program.trace) * points.shape[1]
+    values: Array = jit(Program.at_columns, size=size, around=program)(program, points)
     return values

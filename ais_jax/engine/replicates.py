@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import make_room_to_compile
 from ais_jax._device import device
 from ais_jax._inputs import as_count, as_key
-from ais_jax._pytree import take
+from ais_jax._pytree import is_tracing, take
 from ais_jax.engine import driver, host_loop
 from ais_jax.engine.checkpoint import Checkpoint, Code, in_use, refuse_while_tracing
 from ais_jax.engine.chunks import Mapped, Runs, Worker
 from ais_jax.engine.collecting import MOST_REPLICATES, collect, collect_on_device, has_form
-from ais_jax.engine.compiling import is_tracing, make_room_to_compile
 from ais_jax.engine.datasets import as_datasets
 from ais_jax.engine.devices import keys_as_words, with_keys_of
 from ais_jax.engine.entry_points import in_dtype, resumable
@@ -113,7 +113,7 @@ def _replicate_method(
         args, method, setup = driver.set_up(target, output, method, sizes, options, count)
         run = driver.Run(setup, driver.gradient_mode((key, programs, method), pathwise=False))
         width = setup.plan.width
-        mapped = Mapped(run, (programs, args, method), runs, width, programs.effort(width))
+        mapped = Mapped(run, (programs, args, method), runs, width, programs.size(width))
         return driver.checked(_mapped(mapped, cost, saved))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._device import device
 from ais_jax._inputs import as_choice, as_count, as_function, as_key
 from ais_jax._layout import Layout
@@ -17,7 +18,6 @@ from ais_jax._tables import has_values
 from ais_jax.engine import report
 from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.closing import close
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.diagnosis import Diagnosis, diagnose
 from ais_jax.engine.history import History, as_total, history_of
 from ais_jax.engine.jumps import watched_columns
@@ -312,7 +312,7 @@ def finish(state: State, args: Partition | None = None) -> Result:
     )
 
 
-@quick_jit(static_argnums=1)
+@compiled(static=1)
 def _each_compiled(result: Result, compute: Callable[[Any], Any]) -> Any:
     each = (
         _MEMORY_PER_RESULT
@@ -328,7 +328,7 @@ def _each_compiled(result: Result, compute: Callable[[Any], Any]) -> Any:
     return jax.tree.map(lambda part: part.reshape(runs.size, *part.shape[2:])[:count], parts)
 
 
-@quick_jit(static_argnums=1)
+@compiled(static=1)
 def _estimate_integrand(result: Result, kind: str) -> Estimate:
     def of_run(run: Result) -> Estimate:
         record = run._record
@@ -353,7 +353,7 @@ def _integrand_diverges(run: Result) -> Array:
     return terms.is_heavy & (terms.shape > _NO_MEAN) & ~weights.is_heavy
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _with_rounding_of_z(result: Result, integral: Estimate) -> Estimate:
     """An integral is in proportion to Z, so it shares the rounding that was measured for log Z."""
 
@@ -378,7 +378,7 @@ def _rounding_of_log_z(run: Result) -> Array:
     return jnp.sqrt(jnp.maximum(finite_or_zero(whole**2 - sampling**2), 0))
 
 
-@quick_jit(static_argnums=2)
+@compiled(static=2)
 def _resample(run: Result, key: Array, n: int) -> Any:
     assert run._record.past is not None
     chosen = run._record.past.points.T[multinomial(key, run._record.column_log_weights(False), n)]
@@ -409,7 +409,7 @@ def _diagnosis(run: Result) -> Diagnosis:
     return run._diagnose()
 
 
-all_passed = quick_jit("least")(is_reliable)
+all_passed = compiled(once=True)(is_reliable)
 
 
 def _textbook_log_z(run: Result) -> Estimate:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import jit
 from ais_jax.engine import interpreting
-from ais_jax.engine.compiling import jit_with
 from ais_jax.engine.program import Program
 from ais_jax.engine.result import Result
 from ais_jax.estimation.estimate import Estimate
@@ -53,7 +53,7 @@ def with_rounding(result: R, log_density: Any, points: Array | None = None) -> R
         return result
     source = result._proposal if points is None else points[:, :CANDIDATES]
     inputs = lax.stop_gradient((log_density, source))
-    error = jit_with(_of_log_density, "least", 2, around=log_density)(
+    error = jit(_of_log_density, static=2, once=True, around=log_density)(
         *inputs, result._record.setup.dtype
     )
     return result.replace(log_z=widened_by(result.log_z, error))

@@ -50,7 +50,7 @@ def map_solver(run: Callable[..., Any], runs: Runs, least_rounds: int = 1) -> Ma
     # One that differs from call to call, say by a NumPy random start, must be called for each run.
     if function != again[0] or not all(map(_is_same, constants, again[1])):
         return None
-    return Mapped(function, (constants,), runs, _WIDTH, "light", least_rounds)
+    return Mapped(function, (constants,), runs, _WIDTH, 0, least_rounds)
 
 
 def _trace(run: Callable[..., Any], runs: Runs) -> tuple["_Traced", list[Any]]:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import as_key
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, put, repeat, static, take
 from ais_jax.engine import booking
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.coverage import coverage_by, density_of
 from ais_jax.engine.faults import Faults, screen
 from ais_jax.engine.learner import Learner, for_revisits
@@ -100,7 +100,7 @@ def init(
     return state
 
 
-@quick_jit("least", static_argnums=2)
+@compiled(static=2, once=True)
 def start(key: Array, method: Method, setup: Setup) -> State:
     """:func:`init`, for arguments that have been checked."""
     plan, dtype, rule = setup.plan, setup.dtype, method.adaptation

@@ -16,9 +16,8 @@ from jax import Array, lax
 from jax.extend import core
 
 from ais_jax._layout import Layout
-from ais_jax.engine.jaxprs import Trace, has_open_loop
+from ais_jax.engine.jaxprs import Trace, has_open_loop, variables
 from ais_jax.engine.program import Program
-from ais_jax.kernels.operations import variables
 
 # From an operation's inputs and outputs to whole numbers or truth values.
 State = Callable[[list[Any], list[Any]], Any]

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ais_jax._compiling import compiled
 from ais_jax._layout import Layout
 from ais_jax._pytree import is_traced
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.record import Record
 from ais_jax.estimation.divergence import Divergence, divergence, stands_out
 from ais_jax.estimation.estimate import Estimate, shaped
@@ -56,7 +56,7 @@ def judged(values: Array, log_weights: Array) -> Divergence | None:
     return found
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _applied(
     found: Divergence, estimate: Estimate, log_weights: Array, count: ArrayLike | None
 ) -> Estimate:
@@ -66,7 +66,7 @@ def _applied(
     return found.applied_to(estimate, log_z)
 
 
-@quick_jit(static_argnums=0)
+@compiled(static=0)
 def _for_each_run(judge: Callable[[Array, Array], Any], values: Array, log_weights: Array) -> Any:
     sample = lax.stop_gradient((values.astype(log_weights.dtype), log_weights))
 
@@ -82,7 +82,7 @@ def estimate_values(record: Record, values: Array, kind: str) -> Estimate:
     return checked(estimate, values, log_weights, None if kind == "expect" else count)
 
 
-@quick_jit(static_argnums=2)
+@compiled(static=2)
 def _estimate_values(
     record: Record, values: Array, kind: str
 ) -> tuple[Estimate, Array, Array, Array]:
@@ -98,7 +98,7 @@ def with_tails(estimate: Estimate, found: Divergence | None, layout: Layout) -> 
     return exists(estimate) if found is None else _with_tails(estimate, found, layout)
 
 
-@quick_jit("least", static_argnums=2)
+@compiled(static=2, once=True)
 def _with_tails(estimate: Estimate, found: Divergence, layout: Layout) -> Estimate:
     def of_run(estimate: Estimate, found: Divergence) -> Estimate:
         flat = estimate.replace(
@@ -111,7 +111,7 @@ def _with_tails(estimate: Estimate, found: Divergence, layout: Layout) -> Estima
     return of_run(estimate, found)
 
 
-@quick_jit("least")
+@compiled(once=True)
 def withheld(estimate: Estimate, diverges: Array) -> Estimate:
     """Every component of each run that diverges gets an infinite error."""
 

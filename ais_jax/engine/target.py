@@ -17,10 +17,8 @@ from ais_jax._layout import Layout
 from ais_jax._opaque import is_library
 from ais_jax._pytree import Pytree, is_traced, static
 from ais_jax.engine.black_box import BlackBox
-from ais_jax.engine.compiling import Effort
 from ais_jax.engine.jaxprs import largest_array
 from ais_jax.engine.program import Program, at_columns
-from ais_jax.kernels.operations import MOST_ENTRIES
 from ais_jax.proposals.base import dimension, draw_dtype
 
 
@@ -120,11 +118,11 @@ class Programs(Pytree):
         """The two functions."""
         return {"log_density": self.log_density, "integrand": self.integrand}
 
-    def effort(self, width: int) -> Effort:
-        """How hard to compile, for batches of this width. Large arrays deserve XLA's best."""
+    def size(self, width: int) -> int:
+        """The largest array for batches of this width."""
         programs = filter(None, self.by_name().values())
         largest = max((largest_array(program.trace) for program in programs), default=0)
-        return "full" if largest * width > MOST_ENTRIES else "light"
+        return largest * width
 
     def __call__(self, points: Array) -> Values:
         if self.log_density is None:

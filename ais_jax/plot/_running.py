@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from ais_jax.engine.compiling import quick_jit
+from ais_jax._compiling import compiled
 from ais_jax.engine.record import Record
 from ais_jax.engine.result import Result
 from ais_jax.estimation.estimate import Estimate
@@ -89,7 +89,7 @@ def _spread_out(count: int) -> np.ndarray:
     return np.unique(np.ceil(np.linspace(0, count, _MOST_POINTS + 1)[1:]).astype(int))
 
 
-@quick_jit("least", static_argnums=(3, 4))
+@compiled(static=(3, 4), once=True)
 def _running(result: Result, ends: Array, component: int, quantity: str, by_draws: bool) -> Any:
     is_settled = quantity in _OF_SETTLED
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._precision import in_own_precision
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.result import Result
 from ais_jax.plot import _canvas
 from ais_jax.plot._reading import check_result, shown_runs
@@ -76,7 +76,7 @@ def tail(result: Result, *, label: str | None = None, ax: Axes | None = None) ->
     return ax
 
 
-@quick_jit("least", static_argnums=1)
+@compiled(static=1, once=True)
 def _log_terms(result: Result, by_maxima: bool) -> Array:
     """The logs of the terms to which ``pareto_k`` was fitted, over their mean."""
 

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
+from ais_jax._compiling import compiled, make_room_to_compile
 from ais_jax._device import device
 from ais_jax.engine.black_box import BlackBoxError
 from ais_jax.engine.checkpoint import Checkpoint, in_use
-from ais_jax.engine.compiling import make_room_to_compile, quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.engine.progress import is_one_of_many, progress_bar
 from ais_jax.kernels.bits import fold_in
@@ -21,7 +21,7 @@ from ais_jax.kernels.bits import fold_in
 T = TypeVar("T")
 
 
-@quick_jit("least", static_argnums=1)
+@compiled(static=1, once=True)
 def phase_keys(key: Array, count: int) -> tuple[Array, ...]:
     """A key for each phase of a solver."""
     return tuple(fold_in(key, phase) for phase in range(count))

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled, make_room_to_compile
 from ais_jax._layout import Layout
 from ais_jax._pytree import take
 from ais_jax.engine import driver, host_loop
 from ais_jax.engine.checkpoint import Code, Functions
 from ais_jax.engine.chunks import Mapped, Runs, Worker
-from ais_jax.engine.compiling import make_room_to_compile, quick_jit
 from ais_jax.engine.replicates import as_budget
 from ais_jax.engine.result import Result
 from ais_jax.engine.schedule import as_schedule
@@ -75,7 +75,7 @@ class Cell:
             output = None
         else:
             programs, args, method, setup = driver.prepare(target, method, sizes, options, 1)
-            measure, effort = Measure(setup, names, num_points), programs.effort(setup.plan.width)
+            measure, effort = Measure(setup, names, num_points), programs.size(setup.plan.width)
             inputs = programs, args, method
             self._mapped = Mapped(measure, inputs, runs, setup.plan.width, effort, _ROUNDS)
             self.functions, output = programs.by_name(), setup.output
@@ -137,11 +137,11 @@ class Cell:
         return records
 
 
-@quick_jit("least", static_argnums=1)
+@compiled(static=1, once=True)
 def _outcome(result: Result, names: tuple[str, ...]) -> Outcome:
     return outcome_of([result], names)
 
 
-@quick_jit("least", static_argnums=(1, 2))
+@compiled(static=(1, 2), once=True)
 def _measured(state: State, names: tuple[str, ...], num_points: int) -> Outcome:
     return Measure(state.setup, names, num_points).of_state(state)

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from ais_jax._inputs import as_choice, as_count, as_key
+from ais_jax._pytree import is_tracing
 from ais_jax.engine.checkpoint import in_use
 from ais_jax.engine.chunks import Runs
 from ais_jax.engine.collecting import collect
-from ais_jax.engine.compiling import is_tracing
 from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.engine.plan import NOISES
 from ais_jax.engine.processes import SharedCheckpoint, require_same

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels import weights
 from ais_jax.kernels.linalg import matmul
@@ -36,7 +36,7 @@ def _log_shares(sample: Sample) -> Array:
     return jnp.log(counts.astype(sample.log_probs.dtype) / len(sample.labels))
 
 
-@quick_jit("full", static_argnums=1)
+@compiled(static=1)
 def log_weights(sample: Sample, rule: Any, exponent: Array | None) -> Array:
     log_probs, labels, log_shares = sample.log_probs.T, sample.labels, _log_shares(sample)
     valid = jnp.all(log_probs < jnp.inf, axis=0)
@@ -79,7 +79,7 @@ def _log_partition(scores: Array, rule: Any, exponent: Array | None) -> Array:
     return jnp.log(shares / shares.sum(axis=0, keepdims=True))
 
 
-@quick_jit("full", static_argnums=2)
+@compiled(static=2)
 def estimate(
     values: Array, sample: Sample, rule: Any, exponent: Array | None
 ) -> tuple[Estimate, Array]:
@@ -95,7 +95,7 @@ def estimate(
     return _terms.as_estimate(mean, covariance, units, known, values.ndim == 2), logs
 
 
-@quick_jit("full")
+@compiled()
 def control_variates(values: Array, sample: Sample) -> tuple[Estimate, Array]:
     logs, log_shares = log_weights(sample, "balance", None), _log_shares(sample)
     terms, units = _terms.scaled_terms(values, logs)

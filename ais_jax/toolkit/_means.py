@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ais_jax.engine.compiling import quick_jit
+from ais_jax._compiling import compiled
 from ais_jax.engine.tail_check import checked
 from ais_jax.estimation.estimate import Estimate, allow_for_unseen, is_constant
 from ais_jax.kernels.weights import divide, safe_sqrt
@@ -23,25 +23,25 @@ def with_tail_checked(
     return checked(estimate, rows, logs, None if is_ratio else float(len(values)))
 
 
-@quick_jit("full")
+@compiled()
 def _as_columns(values: Array, log_weights: Array | None) -> tuple[Array, Array]:
     logs = jnp.zeros(len(values), values.dtype) if log_weights is None else log_weights
     return _terms.as_rows(values), logs
 
 
-@quick_jit("full")
+@compiled()
 def monte_carlo(values: Array) -> Estimate:
     return allow_for_unseen(importance(values, None), is_constant(values.T, True), len(values))
 
 
-@quick_jit("full")
+@compiled()
 def importance(values: Array, log_weights: Array | None) -> Estimate:
     mean, scatter, units = moments(_terms.scaled_terms, values, log_weights)
     covariance = _terms.covariance_of_mean(scatter, len(values))
     return _terms.as_estimate(mean, covariance, units, len(values) > 1, values.ndim == 2)
 
 
-@quick_jit("full")
+@compiled()
 def log_z(log_weights: Array) -> Estimate:
     summary = moments(lambda logs: _terms.scaled_terms(jnp.ones_like(logs), logs), log_weights)
     mean, count = summary.mean[0], len(log_weights)
@@ -52,14 +52,14 @@ def log_z(log_weights: Array) -> Estimate:
     return Estimate(value, jnp.where(unknown, jnp.inf, stderr))
 
 
-@quick_jit("full")
+@compiled()
 def self_normalized(values: Array, log_weights: Array) -> Estimate:
     (mean, covariance, units), ess = ratio_moments(values, log_weights)
     estimate = _terms.as_estimate(mean, covariance, units, ess > _LEAST_ESS, values.ndim == 2)
     return allow_for_unseen(estimate, is_constant(values.T, log_weights > -jnp.inf), ess)
 
 
-@quick_jit("full")
+@compiled()
 def self_normalized_bias(values: Array, log_weights: Array) -> Estimate:
     weights, count = _terms.mean_one_weights(log_weights), len(values)
     terms, units = _terms.rescale(_terms.as_rows(values, log_weights) * weights)

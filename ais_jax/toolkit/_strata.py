@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import (
     as_count,
     as_key,
@@ -14,7 +15,6 @@ from ais_jax._inputs import (
     float_dtype,
     require,
 )
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.kernels.weights import divide
 from ais_jax.proposals.base import as_proposal
 from ais_jax.proposals.mixture import Mixture
@@ -50,7 +50,7 @@ def allocate(shares: Any, num_draws: int) -> Array:
     return counts
 
 
-@quick_jit("full")
+@compiled()
 def _allocate(shares: Array, num_draws: int) -> Array:
     live = shares > 0
     spare = num_draws - _LEAST * live.sum()
@@ -75,7 +75,7 @@ def draw_stratified(key: Array, mixture: Mixture, num_draws: int) -> tuple[Array
     return result
 
 
-@quick_jit("full", static_argnums=2)
+@compiled(static=2)
 def _draw_stratified(key: Array, mixture: Mixture, num_draws: int) -> tuple[Array, Array]:
     ends = jnp.cumsum(_allocate(mixture.weights, num_draws))
     # Without valid weights every label is out of range, which the estimators turn into NaN.
@@ -92,7 +92,7 @@ def component_log_probs(mixture: Mixture, draws: Any) -> Array:
     return log_probs
 
 
-@quick_jit("full")
+@compiled()
 def _component_log_probs(mixture: Mixture, draws: Array) -> Array:
     return mixture.component_log_probs(draws.T).T
 

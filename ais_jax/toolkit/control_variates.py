@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import as_finite, float_dtype
 from ais_jax._pytree import is_traced, take
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels.least_squares import invert_gram
 from ais_jax.kernels.linalg import matmul
@@ -88,7 +88,7 @@ def warn_if_far(sigmas: Array, finding: str) -> None:
         )
 
 
-@quick_jit("full")
+@compiled()
 def _control_variates(
     values: Array, controls: Array | None, means: Array | float, log_weights: Array | None
 ) -> tuple[Estimate, Array]:

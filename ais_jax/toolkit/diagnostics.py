@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import as_count, as_finite, as_reals
 from ais_jax._pytree import is_traced
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.kernels import tails, weights
 from ais_jax.toolkit._log_weights import as_log_weights
 
@@ -106,12 +106,12 @@ _pareto_k = jax.jit(tails.pareto_k, static_argnums=1)
 _smooth_weights = jax.jit(tails.smooth_weights)
 
 
-@quick_jit("full", static_argnums=1)
+@compiled(static=1)
 def _ess(log_weights: Array, power: int) -> Array:
     return weights.ess(power * log_weights)
 
 
-@quick_jit("full")
+@compiled()
 def _integrand_ess(values: Array, log_weights: Array) -> Array:
     sizes = jnp.abs(jnp.moveaxis(values, 0, -1))
     ignored = (sizes == 0) | jnp.isneginf(log_weights)
@@ -123,14 +123,14 @@ def _or_one(x: Array, replaced: Array) -> Array:
     return jnp.where(replaced, 1, x)
 
 
-@quick_jit("full")
+@compiled()
 def _max_weight_share(log_weights: Array) -> Array:
     scaled, _ = weights.scaled_weights(log_weights)
     total = scaled.sum()
     return _or_one(weights.divide(scaled.max(), total), total == 0)
 
 
-@quick_jit("full", static_argnums=1)
+@compiled(static=1)
 def _exp_divergence(log_weights: Array, sign: int) -> Array:
     scaled, peak = weights.scaled_weights(log_weights)
     total = scaled.sum()

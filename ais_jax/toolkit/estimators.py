@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import as_finite, float_dtype
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.toolkit import _arrays, _means
 
@@ -109,7 +109,7 @@ def _as_sample(sample: Any, name: str, dtype: Any) -> tuple[Array, ...]:
     return values, log_weights, function
 
 
-@quick_jit("full")
+@compiled()
 def _positivized(
     above: tuple[Array, ...], below: tuple[Array, ...] | None, baseline: Array
 ) -> Estimate:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import (
     as_choice,
     as_number,
@@ -16,7 +17,6 @@ from ais_jax._inputs import (
     require,
 )
 from ais_jax._pytree import is_traced
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation import optimal_weights as solver
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.toolkit import _arrays, _heuristics, _means, _terms
@@ -136,7 +136,7 @@ def optimal_weights(
     return result
 
 
-@quick_jit("full", static_argnums=5)
+@compiled(static=5)
 def _optimal(
     values: Array, log_target: Array, log_probs: Array, log_pilot: Array, floor: Array, free: bool
 ) -> Array:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import as_key, as_number, float_dtype
 from ais_jax._pytree import Pytree, is_traced
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels import noise
 from ais_jax.toolkit import _arrays, _means
@@ -86,7 +86,7 @@ def rejection(key: Array, log_weights: Any, log_bound: Any) -> Rejection:
     return result
 
 
-@quick_jit("full")
+@compiled()
 def _rejection(key: Array, log_weights: Array, log_bound: Array) -> Rejection:
     excess, dtype = log_weights - log_bound, log_weights.dtype
     accepted = noise.uniform(key, excess.shape, dtype) < jnp.exp(excess)
@@ -96,7 +96,7 @@ def _rejection(key: Array, log_weights: Array, log_bound: Array) -> Rejection:
     return Rejection(accepted, rate, jnp.sum(excess > rounding), log_weights.max())
 
 
-@quick_jit("full")
+@compiled()
 def _expect(result: Rejection, values: Array) -> tuple[Estimate, Array]:
     log_weights = jnp.where(result.accepted, 0, -jnp.inf).astype(values.dtype)
     broken = jnp.isnan(result.acceptance_rate.value)

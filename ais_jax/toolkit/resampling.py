@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import as_count, as_key, as_reals, require
 from ais_jax._pytree import Pytree, is_traced, static
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.kernels import categorical, resampling
 from ais_jax.kernels.weights import finite_or_zero
 from ais_jax.toolkit._log_weights import as_log_weights
@@ -53,7 +53,7 @@ def _resample(scheme: Scheme, key: Any, log_weights: Any, n: Any) -> Array:
     return indices
 
 
-@quick_jit("full", static_argnums=(0, 3))
+@compiled(static=(0, 3))
 def _apply(scheme: Scheme, key: Array, log_weights: Array, n: int) -> Array:
     return scheme(key, log_weights, n)
 
@@ -131,13 +131,13 @@ def _as_indices(indices: Any, count: int) -> Any:
     return places
 
 
-@quick_jit("full")
+@compiled()
 def _build_tree(log_weights: Array) -> tuple[Array, Array]:
     offset = finite_or_zero(log_weights.max())
     return categorical.build_tree(log_weights - offset), offset
 
 
-@quick_jit("full")
+@compiled()
 def _update_tree(tree: SumTree, indices: Array, log_weights: Array) -> Array:
     inside = jnp.clip(indices.astype(int), 0, tree._count - 1)
     values = jnp.where(inside == indices, log_weights - tree._offset, jnp.nan)

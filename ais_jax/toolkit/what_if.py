@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import as_finite, float_dtype
 from ais_jax._pytree import Pytree, is_traced
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.tail_fit import TailFit
 from ais_jax.estimation.verdict import LEAST_ESS
@@ -198,7 +198,7 @@ def _log_weights(log_target: Array, log_proposal: Array) -> Array:
     return weights.log_weights(log_target, jnp.where(log_proposal < jnp.inf, log_proposal, jnp.nan))
 
 
-@quick_jit("full", static_argnums=3)
+@compiled(static=3)
 def _reweight(values: Array, log_targets: Array, log_proposal: Array, ratio: bool) -> Reweighted:
     return _for_each(
         lambda log_target: _judge(values, _log_weights(log_target, log_proposal), ratio),
@@ -207,7 +207,7 @@ def _reweight(values: Array, log_targets: Array, log_proposal: Array, ratio: boo
     )
 
 
-@quick_jit("full")
+@compiled()
 def _tilt(values: Array, features: Array, tilts: Array, log_weights: Array) -> Reweighted:
     rows = _terms.as_rows(features, log_weights)
     rows = jnp.where(jnp.isfinite(rows), rows, jnp.nan)
@@ -237,7 +237,7 @@ def _judge(values: Array, log_weights: Array, ratio: bool) -> Reweighted:
     )
 
 
-@quick_jit("full", static_argnums=(4, 5))
+@compiled(static=(4, 5))
 def _variance(
     values: Array,
     log_target: Array,

@@ -16,10 +16,10 @@ import numpy as np
 from jax.experimental import topologies
 
 import ais_jax as aj
+from ais_jax._compiling import GPU_OPTIONS
 from ais_jax._device import Device, assume
 from ais_jax.engine import driver
 from ais_jax.engine.chunks import Mapped
-from ais_jax.engine.compiling import GPU_OPTIONS
 from ais_jax.engine.cost import cost_of
 from benchmarks.common import header, row
 from benchmarks.gpu import calls, studies

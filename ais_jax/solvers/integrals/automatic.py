@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import is_traced, select, take
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.bits import fold_in
 from ais_jax.solvers.budget import power_of_two
@@ -127,12 +127,12 @@ def _peel(job: Job, plan: Allocation, mapping: Mapping, explored: Any) -> Peelin
     return job.loop.repeat(step, start, _MOST_PEELING, plan.width, until=has_ended)
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _has_ended(rounds: Array, idle: Array, spare: Array) -> Array:
     return (spare < peeling.PATIENCE) | (rounds >= spare) | (idle >= peeling.PATIENCE)
 
 
-@quick_jit()
+@compiled()
 def _start_peeling(box: Box, mapping: Mapping, explored: Any) -> Peeling:
     points, values = (jnp.hstack(parts) for parts in zip(*explored, strict=True))
     return Peeling.start(box, points, values, mapping.faults, mapping.width)
@@ -174,7 +174,7 @@ def _learn_mixture(
     return job.loop.repeat(try_out, state, len(CANDIDATES), plan.width, until=reached(plan.batches))
 
 
-@quick_jit(static_argnums=3)
+@compiled(static=3)
 def _plan_probes(
     mapping: Mapping, explored: Any, hints: Array, students: int
 ) -> tuple[seeding.Hills, list[Array]]:
@@ -186,7 +186,7 @@ def _plan_probes(
     return hills, [between, seeding.around_hints(fold_in(mapping.key, 1), hints, mapping.width)]
 
 
-@quick_jit("least", static_argnums=(6, 7))
+@compiled(static=(6, 7), once=True)
 def _start(
     mapping: Mapping,
     hills: seeding.Hills,
@@ -221,18 +221,18 @@ def _start(
     )
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _winner(mapping: Mapping, learning: Learning) -> Winner:
     grid = select(mapping.suffices, mapping.best_map(), learning.map.grid)
     is_mixture = learning.trial.favours_mixture() & ~mapping.suffices
     return Winner(grid, learning.peaks.mixture, is_mixture)
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _evidence(search: Peeling) -> tuple[Witnesses, Finding]:
     return search.witnesses(), search.luck()
 
 
-@quick_jit("least", static_argnums=1)
+@compiled(static=1, once=True)
 def _first(stages: Moments, count: int) -> Moments:
     return take(stages, slice(count))

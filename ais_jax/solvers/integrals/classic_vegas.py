@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, select
 from ais_jax.adaptation.vegas import Vegas
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.kernels.bits import fold_in
 from ais_jax.proposals.vegas_map import VegasMap
@@ -30,12 +30,12 @@ class _Training(Pytree):
     stages: Moments
     faults: Faults
 
-    @quick_jit(static_argnums=1)
+    @compiled(static=1)
     def ask(self, width: int) -> tuple[Array, Array]:
         key = fold_in(self.key, self.round)
         return self.grid.draw(SobolBlock(key, jnp.int32(0), width, self.grid.edges.dtype))
 
-    @quick_jit()
+    @compiled()
     def tell(self, points: Array, log_density: Array, evaluation: Evaluation) -> Self:
         weighted = evaluation.values * jnp.exp(-log_density)
         sizes = sizes_of(weighted)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, static, take
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels.bits import fold_in
@@ -72,7 +72,7 @@ class Sets(Pytree):
     moments: Moments
     volumes: Array
 
-    @quick_jit()
+    @compiled()
     def tell(self, evaluation: Evaluation, weights: Array, volume: Array, sets: Array) -> Self:
         """Record a block."""
         blocks, index = jnp.divmod(self.tally.batches, sets)
@@ -100,7 +100,7 @@ class _Source(Pytree):
     bend: Array
     width: int = static()
 
-    @quick_jit()
+    @compiled()
     def ask(self, batch: Array) -> tuple[Array, Array, Array]:
         """A block's points and weights, and by how much its mean Jacobian exceeds 1."""
         block, index = jnp.divmod(batch, self.sets)
@@ -157,7 +157,7 @@ def finish_with_sobol(
     return outcome(state, int(state.tally.batches))
 
 
-@quick_jit("least", static_argnums=(2, 3))
+@compiled(static=(2, 3), once=True)
 def _is_met(state: Sets, tolerance: Tolerance, count: int, is_complex: bool) -> Array:
     tails = state.tally.fit_tails(count)
     estimate = checks.widened(state.estimate(), state.tally, tails)
@@ -165,7 +165,7 @@ def _is_met(state: Sets, tolerance: Tolerance, count: int, is_complex: bool) -> 
     return is_sound & tolerance.is_met(estimate, is_complex)
 
 
-@quick_jit("least", static_argnums=2)
+@compiled(static=2, once=True)
 def _summarise(state: Sets, earlier: Moments | None, sets: int) -> tuple[Estimate, Moments]:
     stages = take(state.moments, slice(sets))
     if earlier is not None:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, static
 from ais_jax.engine import report
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.history import as_total
 from ais_jax.engine.result import Result, all_passed
 from ais_jax.estimation.estimate import Estimate, shaped
@@ -132,7 +132,7 @@ def conclude(
     return integral.replace(num_evaluations=as_total(count))
 
 
-@quick_jit("least", static_argnums=(3, 4))
+@compiled(static=(3, 4), once=True)
 def _conclude(
     outcome: Outcome, box: Box, tolerance: Tolerance | None, output: Layout, on_nan: str
 ) -> Integral:

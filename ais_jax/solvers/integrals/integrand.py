@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled, jit
 from ais_jax._data import trace_with_data
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition, is_traced
 from ais_jax.engine.black_box import BlackBox
-from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.engine.gradients import evaluate_twice
 from ais_jax.engine.jumps import refusing_jumps
@@ -113,9 +113,7 @@ class Integrand:
     def __call__(self, unit: Array, faults: Faults) -> Evaluation:
         """Evaluate at the columns of a ``(d, n)`` array. Each new ``n`` compiles the integrand."""
         if isinstance(self.function, Programs):
-            evaluate = jit_with(
-                _evaluate, self.function.effort(unit.shape[1]), around=self.function
-            )
+            evaluate = jit(_evaluate, size=self.function.size(unit.shape[1]), around=self.function)
             evaluation: Evaluation = evaluate(self.function, self.box, unit, faults)
             return evaluation
         values = self.function(_points(self.box, unit), unit.shape[1]).integrand
@@ -155,7 +153,7 @@ class _InParts(BlackBox):
         return np.stack([values.real, values.imag], axis=1)
 
 
-@quick_jit()
+@compiled()
 def _points(box: Box, unit: Any) -> Array:
     return box.from_cube(unit)[0]
 
@@ -167,7 +165,7 @@ def _evaluate(programs: Programs, box: Box, unit: Array, faults: Faults) -> Eval
     return _screen(box, unit, refusing_jumps(values, programs.pair, points, "integrand"), faults)
 
 
-@quick_jit()
+@compiled()
 def _screen(box: Box, unit: Array, values: Array, faults: Faults) -> Evaluation:
     points, slopes, at_face = box.from_cube(unit)
     values = values.astype(unit.dtype)

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import as_choice, as_count, as_finite, as_function, as_key
 from ais_jax._layout import Layout
-from ais_jax._pytree import is_traced
+from ais_jax._pytree import is_traced, is_tracing
 from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.checkpoint import Boxed, open_checkpoint
-from ais_jax.engine.compiling import is_tracing, quick_jit
 from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.engine.faults import ON_NAN
 from ais_jax.engine.program import Program
@@ -150,7 +150,7 @@ def _as_peaks(peaks: Any, box: Box) -> Any:
     return _to_cube(box, points)
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _to_cube(box: Box, points: Array) -> Array:
     return jax.lax.stop_gradient(box.to_cube(jnp.reshape(points, (-1, box.layout.size)).T))
 
@@ -165,7 +165,7 @@ def _conclude(job: Job, outcome: Outcome, on_nan: str) -> Integral:
     return conclude(outcome, problem.box, problem.output, job.tolerance, on_nan, problem.probes)
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _rounding(program: Program, box: Box, proposal: Any, estimate: Estimate) -> Array:
     """How far the integrand's own rounding may have moved each row of the estimate."""
     if proposal is None:

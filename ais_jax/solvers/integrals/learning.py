@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, select, static
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.kernels.bits import fold_in
 from ais_jax.kernels.elementary import log
@@ -63,7 +63,7 @@ class Learning(Pytree):
         parts = min(PARTS, self.width // slots)
         return slots, parts, self.width // (slots * parts)
 
-    @quick_jit()
+    @compiled()
     def ask(self) -> Batch:
         """The next batch."""
         mixture, grid, (slots, parts, _) = self.peaks.mixture, self.map.grid, self._sets
@@ -94,7 +94,7 @@ class Learning(Pytree):
         own = jnp.append(counts, slots - counts.sum(dtype=counts.dtype))
         return jnp.where(self.round == self.last + MAP, jnp.zeros_like(own).at[-1].set(slots), own)
 
-    @quick_jit()
+    @compiled()
     def learn(self, batch: Batch, evaluation: Evaluation) -> Self:
         """Update both fits."""
         weighted = evaluation.values * jnp.exp(-batch.draws.log_drawn)
@@ -106,7 +106,7 @@ class Learning(Pytree):
             map=self.map.updated(batch.unit, draws.sizes, own),
         )
 
-    @quick_jit()
+    @compiled()
     def try_out(self, batch: Batch, evaluation: Evaluation) -> Self:
         """Record one candidate's batch."""
         log_densities = jnp.stack([batch.log_map, batch.draws.log_mixture])

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, select, static
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.kernels.bits import fold_in
 from ais_jax.kernels.fusion import stored
@@ -61,7 +61,7 @@ class Mapping(Pytree):
         )
         return cls(job.key, *figures)
 
-    @quick_jit()
+    @compiled()
     def ask(self) -> tuple[Array, Array, Array]:
         """Sobol points, their images under the map, and the log-density there."""
         grid, is_exploring = self.fit.grid, self.round < EXPLORING_BATCHES
@@ -73,7 +73,7 @@ class Mapping(Pytree):
         unit = stored(make, self.round, key, jnp.where(is_exploring, self.round, 0))
         return unit, *grid.forward(unit)
 
-    @quick_jit()
+    @compiled()
     def tell(self, unit: Array, log_density: Array, evaluation: Evaluation) -> Self:
         """Move the map, and judge it."""
         weighted = evaluation.values * jnp.exp(-log_density)
@@ -93,7 +93,7 @@ class Mapping(Pytree):
             faults=evaluation.faults,
         )
 
-    @quick_jit("least")
+    @compiled(once=True)
     def best_map(self) -> VegasMap:
         """The map, or a uniform one if the exploring batches did better than the last ones."""
         grid, last = self.fit.grid, self.round - 1 - np.arange(_ROUNDS_COMPARED)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, select, static, take
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.elementary import log
@@ -109,7 +109,7 @@ class Peeling(Pytree):
         )
         return state._restarted(state.unexplained)
 
-    @quick_jit("least")
+    @compiled(once=True)
     def ask(self) -> Array:
         """Every search's stencil as columns of the cube, repeated to fill the batch."""
         points = self._stencils()
@@ -120,7 +120,7 @@ class Peeling(Pytree):
         points = self.centres.T[..., None] + self.steps.T[..., None] * pattern[:, None]
         return points.reshape(len(points), -1)
 
-    @quick_jit()
+    @compiled()
     def tell(self, unit: Array, evaluation: Evaluation) -> Self:
         """Take a step with every search, keep the new tops, and restart the searches that ended."""
         points, count = self._stencils(), len(self.centres)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding
@@ -50,7 +50,7 @@ class Witnesses(Pytree):
         estimate, finding = self._judge(outcome.proposal, outcome.estimate, outcome.tally)
         return outcome.replace(estimate=estimate, findings=(*outcome.findings, finding))
 
-    @quick_jit("least")
+    @compiled(once=True)
     def _judge(self, proposal: Any, estimate: Estimate, tally: Tally) -> tuple[Estimate, Finding]:
         stderr, covariance, tally = estimate.stderr, estimate.covariance, lax.stop_gradient(tally)
         reached = tally.largest[:, None] * jnp.exp(proposal.log_prob_columns(self.points))

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled, make_room_to_compile
 from ais_jax._inputs import as_count, as_key
 from ais_jax._pytree import all_finite, select, take
-from ais_jax.engine.compiling import make_room_to_compile, quick_jit
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.bits import fold_in
 from ais_jax.kernels.noise import uniform
@@ -61,7 +61,7 @@ class _Paths(NamedTuple):
     steps: Array
 
 
-@quick_jit(static_argnums=(2, 3, 4))
+@compiled(static=(2, 3, 4))
 def _iterate(key: Array, chain: Chain, count: int, iterations: int, max_steps: int) -> PathResult:
     log_floor, log_p = chain.log_floor(), chain.log_transitions
     can_score, is_valid = log_floor > -jnp.inf, all_finite(chain)

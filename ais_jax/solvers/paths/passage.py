@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled, make_room_to_compile
 from ais_jax._inputs import as_count, as_finite, as_key, float_dtype
 from ais_jax._pytree import Pytree, is_traced
-from ais_jax.engine.compiling import make_room_to_compile, quick_jit
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.linalg import matmul
 from ais_jax.proposals import base
@@ -94,7 +94,7 @@ class _Steps(Pytree):
         return self.law.tilted(theta * self.coefficients)
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _find_tilt(steps: _Steps) -> tuple[Array, list[Finding]]:
     """The positive root of ψ(θ) = log E[exp(θ·step)], or NaN and the reason."""
     dtype = steps.shift.dtype
@@ -127,7 +127,7 @@ def _find_tilt(steps: _Steps) -> tuple[Array, list[Finding]]:
     return jnp.where(falls & returns, root, jnp.nan), findings
 
 
-@quick_jit(static_argnums=(4, 5))
+@compiled(static=(4, 5))
 def _cross(
     key: Array, steps: _Steps, tilt: Array, threshold: Array, count: int, max_steps: int
 ) -> PathResult:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled, make_room_to_compile
 from ais_jax._inputs import as_args, as_count, as_finite, as_key, float_dtype
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, static
 from ais_jax.engine.black_box import BlackBox
-from ais_jax.engine.compiling import make_room_to_compile, quick_jit
 from ais_jax.engine.program import Program
 from ais_jax.engine.target import check_log_density
 from ais_jax.kernels.weights import divide, scaled_weights
@@ -181,7 +181,7 @@ def _keeping_types(update: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
-@quick_jit(static_argnums=(2, 3))
+@compiled(static=(2, 3))
 def _simulate(key: Array, model: _Model, count: int, max_steps: int) -> PathResult:
     states = jnp.broadcast_to(model.start[:, None], (len(model.start), count))
     paths = walk(key, states, model.move, lambda at: model.stop.at_columns(at)[0], max_steps)

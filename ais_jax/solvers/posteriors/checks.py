@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax.engine.compiling import quick_jit
+from ais_jax._compiling import compiled
 from ais_jax.engine.faults import STANDS_FOR_ZERO
 from ais_jax.engine.result import Result
 from ais_jax.estimation.estimate import Estimate
@@ -25,7 +25,7 @@ _IMPROPER = (
 )
 
 
-@quick_jit("least")
+@compiled(once=True)
 def far_probes(learning: Learning) -> Array:
     """The best point of the last round, moved far in both directions along each coordinate."""
     points, _, values = learning.latest

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, select
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.kernels.linalg import matmul
 
 # A climb has converged when it expects to gain less than this in log-density.
@@ -122,7 +122,7 @@ class Climbers(Pytree):
         """Climbs from these columns."""
         return cls.of(jax.vmap(Climb.start, (1, None))(points, scales), jnp.int32(0))
 
-    @quick_jit()
+    @compiled()
     def tell(self, values: Array, slopes: Array) -> Self:
         """Take the values and gradients at the trials."""
         return self.of(jax.vmap(Climb.tell)(self.climbs, values, slopes.T), self.num_calls + 1)

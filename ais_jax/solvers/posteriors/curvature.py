@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import STANDS_FOR_ZERO
 from ais_jax.kernels.linalg import matmul, root_of
 
@@ -48,7 +48,7 @@ class Survey(Pytree):
             points, values, roots, count, zero, zero, _probes(points[0], roots[0]), count == 0, zero
         )
 
-    @quick_jit("least")
+    @compiled(once=True)
     def tell(self, values: Array, slopes: Array | None) -> Self:
         """Take the values at the probes, and the gradients if there are any."""
         root = self.roots[self.current]

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled, jit
 from ais_jax._inputs import as_number, as_positive
 from ais_jax._pytree import Pytree
 from ais_jax.engine import steps
-from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.method import Method
 from ais_jax.engine.steps import Question, State
 from ais_jax.engine.target import Values
@@ -51,14 +51,14 @@ class FinalSample(Pytree):
         state = steps.init(key, Method(proposal), [size] * sets, on_nan=on_nan, noise=noise)
         return cls(state, jnp.asarray(np.zeros((), state.setup.dtype)))
 
-    @quick_jit()
+    @compiled()
     def ask(self) -> Question:
         """The next set, in the unbounded space."""
         return steps.ask(self.state)
 
     def tell(self, space: Space, question: Question, log_density: Array) -> Self:
         """Record a set under the user's coordinates. It takes over this sample's memory."""
-        step = jit_with(FinalSample._with_set, "light", donate_argnums=0)
+        step = jit(FinalSample._with_set, donate=0)
         told: Self = step(self, space, question, log_density)
         return told
 
@@ -104,7 +104,7 @@ class Tolerance:
         return stderr <= (self.stderr or np.inf) and ess >= (self.ess or 0)
 
 
-@quick_jit()
+@compiled()
 def _quality(state: State) -> tuple[Array, Array]:
     """The largest error, of log Z or of a mean in standard deviations, and the sample size."""
     assert state.past is not None

@@ -6,8 +6,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, static
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults, screen
 from ais_jax.engine.target import Values
 from ais_jax.kernels.bits import fold_in
@@ -41,7 +41,7 @@ class Learning(Pytree):
     width: int = static()
 
     @classmethod
-    @quick_jit("least", static_argnums=(0, 3, 4))
+    @compiled(static=(0, 3, 4), once=True)
     def start(cls, key: Array, modes: Modes, rounds: int, width: int) -> Self:
         """Begin at the modes."""
         fit = Fit.start(modes.points, modes.roots, modes.shares)
@@ -53,14 +53,14 @@ class Learning(Pytree):
             key, jnp.int32(0), fit, proposal, Faults.none(dim, dtype), history, latest, width
         )
 
-    @quick_jit()
+    @compiled()
     def ask(self) -> tuple[Array, Array]:
         """The next round's points, as columns, and their density."""
         return self.proposal.draw(
             Noise(fold_in(self.key, self.round), self.width, self.history.dtype)
         )
 
-    @quick_jit()
+    @compiled()
     def tell(self, space: Space, points: Array, log_proposal: Array, log_density: Array) -> Self:
         """Learn from the target's values."""
         values, kinds = screen(Values(log_density, None), log_proposal, jnp.asarray(True))

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled, jit
 from ais_jax._device import device
 from ais_jax._layout import Layout
 from ais_jax._pytree import is_traced
-from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.gradients import evaluate_twice
 from ais_jax.engine.jumps import refusing_jumps
 from ais_jax.engine.target import HostTarget, Programs
@@ -50,7 +50,7 @@ class Model:
                 log_density = self.memory.values(self.function, points)
             values: Array = _add_factors(log_density, points, log_factors)
             return self._checked(values, free)
-        compute = jit_with(_values, self.function.effort(self.width), around=self.function)
+        compute = jit(_values, size=self.function.size(self.width), around=self.function)
         batched: Array = _in_batches(
             functools.partial(compute, self.function, self.space), free, self.width
         )
@@ -65,7 +65,9 @@ class Model:
             return found
         assert isinstance(self.function, Programs)
         compute = functools.partial(
-            jit_with(_slopes, "full", around=self.function), self.function, self.space
+            jit(_slopes, size=self.function.size(self.slope_width), around=self.function),
+            self.function,
+            self.space,
         )
         values, slopes = _in_batches(compute, free, self.slope_width)
         return self._checked(values, free), slopes
@@ -139,10 +141,10 @@ def _in_batches(compute: Callable[[Any], Any], columns: Array, width: int) -> An
     return jax.tree.map(lambda *cut: np.concatenate(cut, axis=-1)[..., :count], *parts)
 
 
-_constrain = quick_jit("full")(Space.constrain)
+_constrain = compiled()(Space.constrain)
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _add_factors(log_density: Array, points: Array, log_factors: Array) -> Array:
     # A draw beyond the range of floats is outside the support, whatever the function made of it.
     reachable = jnp.isfinite(points).all(axis=0) & (log_factors > -jnp.inf)
@@ -171,13 +173,13 @@ def _moved(free: Array, steps: Array) -> Array:
     return free + jnp.maximum(steps, 16 * np.finfo(free.dtype).eps * jnp.abs(free))
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _stencil(free: Array, steps: Array) -> Array:
     is_moved = jnp.eye(len(free), len(free) + 1, 1, bool)[..., None]
     return jnp.where(is_moved, _moved(free, steps)[:, None], free[:, None]).reshape(len(free), -1)
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _differences(values: Array, free: Array, steps: Array) -> tuple[Array, Array]:
     values = values.reshape(len(free) + 1, -1)
     return values[0], (values[1:] - values[0]) / (_moved(free, steps) - free)

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition
-from ais_jax.engine.compiling import jit_with
 from ais_jax.engine.result import finish
 from ais_jax.engine.rounding import with_rounding
 from ais_jax.engine.steps import Question, cut_short
@@ -24,9 +24,6 @@ from ais_jax.solvers.posteriors.posterior import Posterior, as_posterior
 from ais_jax.solvers.posteriors.search import Modes, find_modes
 from ais_jax.solvers.posteriors.space import Space
 from ais_jax.solvers.stopping import short_of_tolerance, stopped_early
-
-# With more numbers than this in the draws, concluding takes longer than compiling it well.
-_WORTH_OPTIMISING = 1 << 22
 
 
 @dataclasses.dataclass
@@ -110,9 +107,7 @@ class Job:
     def _conclude(self, sample: FinalSample, note: Finding | None) -> Posterior:
         assert self.modes is not None
         assert self.learning is not None
-        setup = sample.state.setup
-        is_large = setup.plan.capacity * setup.dim > _WORTH_OPTIMISING
-        posterior: Posterior = jit_with(_conclude, "light" if is_large else "least", 6)(
+        posterior: Posterior = compiled(static=6, once=True)(_conclude)(
             self.model.space,
             self.modes,
             self.learning,

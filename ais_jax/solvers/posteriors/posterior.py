@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import as_function, as_reals, require
 from ais_jax._layout import Layout
 from ais_jax._pytree import static
 from ais_jax.engine import report
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.diagnosis import Diagnosis, coarse_coordinate, diagnose
 from ais_jax.engine.result import Result, _diagnosis, _mean_sample
 from ais_jax.engine.tail_check import with_tails
@@ -233,7 +233,7 @@ def _cov(run: Posterior) -> Array:
     return jnp.where(run.ess > 0, matmul(offsets * weights, offsets.T), jnp.nan)
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _without_rows(cov: Array, diverges: Array) -> Array:
     void = jnp.where(np.eye(cov.shape[-1], dtype=bool), jnp.inf, jnp.nan).astype(cov.dtype)
     return jnp.where(diverges[..., None] | diverges[..., None, :], void, cov)
@@ -246,7 +246,7 @@ def _variance_sample(run: Posterior) -> tuple[Array, Array]:
     return divide(_offsets(run)[0], unit[:, None]) ** 2, run._record.past.log_weights
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _for_std(run: Posterior, variances: Divergence, means: Divergence | None) -> Divergence:
     """From relative variances to standard deviations, none of which exists without its mean."""
     unit = jnp.sqrt(lax.stop_gradient(run._each(_variances)))
@@ -269,7 +269,7 @@ def _std(run: Posterior) -> Estimate:
     return shaped(estimate, run._layout)
 
 
-@quick_jit("full")
+@compiled()
 def _quantile(run: Posterior, levels: Array) -> Any:
     assert run._record.past is not None
     weights = normalize(run._record.past.log_weights)
@@ -338,7 +338,7 @@ def _like(
     return posterior.replace(mean=shaped(mean, layout), _sampled=run._sampled)
 
 
-@quick_jit("full")
+@compiled()
 def _reweight(run: Posterior, log_ratios: Array) -> Posterior:
     past = run._record.past
     assert past is not None
@@ -349,7 +349,7 @@ def _reweight(run: Posterior, log_ratios: Array) -> Posterior:
     return _like(run.replace(_is_reweighted=True), result, run._layout, nan_share)
 
 
-@quick_jit("full", static_argnums=2)
+@compiled(static=2)
 def _transform(run: Posterior, values: Array, layout: Layout) -> Posterior:
     past = run._record.past
     assert past is not None

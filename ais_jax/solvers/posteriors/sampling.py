@@ -8,15 +8,14 @@ from typing import Any
 import jax
 from jax import Array
 
+from ais_jax._data import as_data
 from ais_jax._inputs import as_choice, as_count, as_key
-from ais_jax._pytree import Partition, is_traced
+from ais_jax._pytree import Partition, is_traced, is_tracing
 from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.checkpoint import Boxed, open_checkpoint
-from ais_jax.engine.compiling import is_tracing
 from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.engine.faults import ON_NAN
 from ais_jax.engine.memory import refuse_oversized
-from ais_jax.engine.program import as_data
 from ais_jax.engine.target import HostTarget, Programs, Target
 from ais_jax.solvers.looping import Loop, solve_on_host
 from ais_jax.solvers.posteriors.allocation import Allocation

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax.engine.compiling import quick_jit
+from ais_jax._compiling import compiled
 from ais_jax.engine.faults import STANDS_FOR_ZERO
 from ais_jax.kernels import noise
 from ais_jax.kernels.bits import fold_in
@@ -29,7 +29,7 @@ _STEP_TOWARDS_SUMMIT = 0.02
 _ROUGHNESS = 0.1
 
 
-@quick_jit(static_argnums=4)
+@compiled(static=4)
 def first_scouts(key: Array, space: Space, given: Array, prior: Any, count: int) -> Array:
     """The user's points, and then a cloud around the first of them or from the prior."""
     given, count = space.unconstrain(given), count - given.shape[1]
@@ -43,7 +43,7 @@ def first_scouts(key: Array, space: Space, given: Array, prior: Any, count: int)
     return jnp.concatenate([given, cloud], axis=1)
 
 
-@quick_jit("least", static_argnums=(2, 3))
+@compiled(static=(2, 3), once=True)
 def first_climbs(scouts: Array, values: Array, num_given: int, count: int) -> Climbers:
     """Climb from the user's points, from the best scout, and from the first others in the support.
 
@@ -56,7 +56,7 @@ def first_climbs(scouts: Array, values: Array, num_given: int, count: int) -> Cl
     return _climb_from(scouts, priority, count, _scales_of_scouts(scouts, values))
 
 
-@quick_jit(static_argnums=3)
+@compiled(static=3)
 def second_scouts(key: Array, scouts: Array, first: Climbers, count: int) -> tuple[Array, Array]:
     """More scouts, on the scale of the best summit; and for old and new, a step to the nearest."""
     climbs, dtype = first.climbs, scouts.dtype
@@ -72,7 +72,7 @@ def second_scouts(key: Array, scouts: Array, first: Climbers, count: int) -> tup
     return more, every + _STEP_TOWARDS_SUMMIT * (nearest.T - every)
 
 
-@quick_jit("least", static_argnums=5)
+@compiled(static=5, once=True)
 def second_climbs(
     scouts: Array, values: Array, more: Array, more_values: Array, stepped: Array, count: int
 ) -> Climbers:

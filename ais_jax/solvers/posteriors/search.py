@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import take
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import STANDS_FOR_ZERO
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.linalg import log_det_root, root_of
@@ -73,7 +73,7 @@ def find_modes(
     return modes
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _rank(space: Space, first: Climb, second: Climb) -> tuple[Climb, Array]:
     """Sort the climbs, and place a probe between each pair."""
     climbs = jax.tree.map(lambda *waves: jnp.concatenate(waves), first, second)
@@ -86,7 +86,7 @@ def _rank(space: Space, first: Climb, second: Climb) -> tuple[Climb, Array]:
     return climbs.replace(point=points.T), between
 
 
-@quick_jit("least", static_argnums=2)
+@compiled(static=2, once=True)
 def _choose(climbs: Climb, between: Array, slots: int) -> tuple[Survey, Finding]:
     count, dim = climbs.point.shape
     lower, higher = np.tril_indices(count, -1)
@@ -118,7 +118,7 @@ def _choose(climbs: Climb, between: Array, slots: int) -> tuple[Survey, Finding]
     return Survey.start(climbs.point[chosen], climbs.value[chosen], roots[chosen], found), finding
 
 
-@quick_jit("least", static_argnums=(4, 5))
+@compiled(static=(4, 5), once=True)
 def _weigh(
     space: Space,
     survey: Survey,

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import as_reals
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, is_traced
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.kernels import linalg
 from ais_jax.solvers.bounds import as_bounds
 
@@ -162,7 +162,7 @@ class Space(Pytree):
         return self.replace(centre=_centres(points, roots, shares))
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _centres(points: Array, roots: Array, shares: Array) -> Centres:
     log_dets = jax.vmap(linalg.log_det_root, (0, None))(roots, points.shape[1])
     return Centres(points, jax.vmap(linalg.invert_root)(roots), jnp.log(shares) - log_dets)

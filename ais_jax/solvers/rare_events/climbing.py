@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, put, static, when
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.kernels import noise
 from ais_jax.kernels.bits import fold_in
@@ -97,7 +97,7 @@ class Search(Pytree):
     plan: Allocation = static()
 
     @classmethod
-    @quick_jit("least", static_argnums=(0, 5))
+    @compiled(static=(0, 5), once=True)
     def start(
         cls, key: Array, threshold: Array, normals: Array, scored: Scored, plan: Allocation
     ) -> Self:
@@ -127,7 +127,7 @@ class Search(Pytree):
         """The scouts and the probes so far."""
         return len(self.explained) + self.step * self.normals.shape[1]
 
-    @quick_jit()
+    @compiled()
     def tell(self, scored: Scored) -> Self:
         """Move every climber, given the scores of ``normals``."""
         search = self._moved(scored).replace(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax.engine.compiling import quick_jit
+from ais_jax._compiling import compiled
 from ais_jax.engine.faults import Faults
 from ais_jax.engine.result import finish
 from ais_jax.estimation.estimate import Estimate
@@ -20,7 +20,7 @@ from ais_jax.solvers.rare_events.sets import Sets
 from ais_jax.solvers.replay import in_sets, told
 
 
-@quick_jit("least", static_argnums=(6, 7))
+@compiled(static=(6, 7), once=True)
 def conclude(
     sets: Sets,
     proposal: LayeredMixture,

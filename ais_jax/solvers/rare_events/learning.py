@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, all_finite, put, select, static, take, when
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.kernels.bits import fold_in
 from ais_jax.kernels.linalg import matmul
@@ -65,7 +65,7 @@ class Learning(Pytree):
     plan: Allocation = static()
 
     @classmethod
-    @quick_jit("least", static_argnums=0)
+    @compiled(static=0, once=True)
     def start(cls, key: Array, search: Search) -> Self:
         """One component for each centre, with equal shares."""
         centres, plan, dtype = search.centres, search.plan, search.normals.dtype
@@ -91,7 +91,7 @@ class Learning(Pytree):
         strays = jnp.where(heft > -jnp.inf, scouts.normals[:, chosen], jnp.nan)
         return cls(*first, normals, labels, strays, *spent, plan)
 
-    @quick_jit()
+    @compiled()
     def tell(self, scored: Scored) -> Self:
         """Refit the mixture, given the scores of ``normals``."""
         width, dtype = self.plan.width, self.normals.dtype

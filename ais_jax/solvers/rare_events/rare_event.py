@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._inputs import as_reals, require
 from ais_jax._layout import Layout
 from ais_jax._pytree import is_traced
 from ais_jax.engine import report
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.diagnosis import Diagnosis
 from ais_jax.engine.result import Result
 from ais_jax.engine.tail_check import estimate_values
@@ -189,7 +189,7 @@ def _weights(run: RareEvent) -> Array:
     return normalize(_log_weights(run))
 
 
-@quick_jit("least")
+@compiled(once=True)
 def log_share_at_threshold(run: RareEvent) -> Array:
     """How far the log of the probability would fall without the scores that equal the threshold."""
     weights, is_beyond = _weights(run), run.scores > run._threshold
@@ -204,6 +204,6 @@ def _curve(run: RareEvent) -> Curve:
     return Curve(run.scores, _log_weights(run), run.log_z, len(run._normals))
 
 
-@quick_jit("least")
+@compiled(once=True)
 def _as_columns(run: RareEvent, values: Array) -> Array:
     return jnp.pad(values, (0, run._record.setup.plan.capacity - len(values)))[None]

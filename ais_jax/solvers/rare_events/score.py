@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled, jit
+from ais_jax._data import as_data
 from ais_jax._inputs import as_args, as_function
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition
 from ais_jax.engine.black_box import BlackBox
-from ais_jax.engine.compiling import jit_with, quick_jit
 from ais_jax.engine.faults import Faults
-from ais_jax.engine.program import Program, as_data
+from ais_jax.engine.program import Program
 from ais_jax.engine.scores import check_score, trace_score
 from ais_jax.solvers.rare_events.nominal import Nominal
 
@@ -64,7 +65,7 @@ class Score:
 
     def __call__(self, normals: Array) -> Scored:
         if isinstance(self.function, Program):
-            evaluate = jit_with(_evaluate, "light", around=self.function)
+            evaluate = jit(_evaluate, around=self.function)
             scored: Scored = evaluate(self.function, self.nominal, normals)
             return scored
         points = _place(self.nominal, normals)
@@ -74,7 +75,7 @@ class Score:
         return Scored(points, jnp.asarray(scores.ravel().astype(float)))
 
 
-_place = quick_jit("full")(Nominal.place)
+_place = compiled()(Nominal.place)
 
 
 def point_dtype(nominal: Nominal) -> Any:

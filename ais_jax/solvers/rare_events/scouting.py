@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.mixtures import mixture_log_prob
 from ais_jax.kernels.quantiles import normal_quantile
@@ -29,7 +29,7 @@ def normal_ranks(scores: Array) -> Array:
     return ranks
 
 
-@quick_jit("least", static_argnums=(1, 2, 3))
+@compiled(static=(1, 2, 3), once=True)
 def scatter(key: Array, dim: int, count: int, dtype: Any) -> Array:
     """``count`` columns at each scale, one scale after another."""
     return SobolNoise(key, len(SCALES) * count, dtype).normal(dim) * _scales(count, dtype)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, put, static
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.kernels.bits import fold_in
 from ais_jax.proposals.better_noise import SobolNoise
 from ais_jax.solvers.rare_events.layered import LayeredMixture
@@ -85,7 +85,7 @@ def _add(sets: Sets, normals: Array, log_weights: Array, scored: Scored) -> Sets
 _with_set = jax.jit(_add, donate_argnums=0)
 
 
-@quick_jit(static_argnums=3)
+@compiled(static=3)
 def draw_set(key: Array, number: Array, proposal: LayeredMixture, size: int) -> tuple[Array, Array]:
     """One scrambled Sobol set, and its log-weights."""
     noise = SobolNoise(fold_in(key, number), size, proposal.locs.dtype)

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from ais_jax._inputs import as_choice, as_count, as_key, as_number, as_positive, as_reals, require
-from ais_jax._pytree import Partition, is_traced
+from ais_jax._pytree import Partition, is_traced, is_tracing
 from ais_jax.engine.checkpoint import Boxed, open_checkpoint
-from ais_jax.engine.compiling import is_tracing
 from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.engine.faults import ON_NAN
 from ais_jax.engine.memory import refuse_oversized

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from ais_jax.engine.compiling import quick_jit
+from ais_jax._compiling import compiled
 from ais_jax.kernels.bits import fold_in
 from ais_jax.proposals.noise import Noise
 from ais_jax.solvers.budget import power_of_two
@@ -47,7 +47,7 @@ def audited(method: Callable[[Job], Outcome]) -> Callable[[Job], Outcome]:
     return run
 
 
-@quick_jit(static_argnums=(2, 3))
+@compiled(static=(2, 3))
 def _around(key: Array, survey: Survey, width: int, hints: int) -> tuple[Array, Array]:
     """Draws on cubes of every size about the tops, and their log-density."""
     tops = survey.points[:, width + hints :]

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, all_finite, select, take, when
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels.bits import fold_in
 from ais_jax.kernels.weights import divide
@@ -65,7 +65,7 @@ class _Stages(Pytree):
         shapes = jnp.vstack([jnp.ones_like(shapes[0, :1]), *shapes])
         return BetaMixture(shapes, shares / shares.sum())
 
-    @quick_jit(static_argnums=1)
+    @compiled(static=1)
     def ask(self, width: int) -> _Batch:
         mixture = self.mixture
         logs = mixture.draw_logs(Noise(fold_in(self.key, self.batch), width, mixture.shares.dtype))
@@ -75,7 +75,7 @@ class _Stages(Pytree):
         controls = jnp.where(mixture.shares[:, None] > 0, jnp.exp(log_parts - log_density), 1)
         return _Batch(points_of(logs), logs, log_density, controls)
 
-    @quick_jit()
+    @compiled()
     def refit(self, batch: _Batch, values: Array) -> BetaFit:
         weighted = lax.stop_gradient(values) * jnp.exp(-batch.log_density)
         weighted = divide(weighted, Moments.of(weighted).absolute[:, None])
@@ -97,7 +97,7 @@ class _Stages(Pytree):
         fits: BetaFit = lax.map(one_sign, (self.fits, np.array([1, -1], weighted.dtype)))
         return fits
 
-    @quick_jit()
+    @compiled()
     def tell(self, batch: _Batch, evaluation: Evaluation, fits: BetaFit) -> Self:
         stage, weights = jnp.minimum(self.batch, _MOST_STAGES - 1), jnp.exp(-batch.log_density)
         weighted = evaluation.values * weights
@@ -120,7 +120,7 @@ class _Stages(Pytree):
     def estimate(self) -> Estimate:
         return self.mean.estimate(self.mixture.rounding * self.tally.moments.absolute)
 
-    @quick_jit("least", static_argnums=1)
+    @compiled(static=1, once=True)
     def summary(self, stages: int) -> tuple[Estimate, Tally, Moments, BetaMixture]:
         return self.estimate(), self.tally, take(self.stages, slice(stages)), self.mixture
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, repeat, stack
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.bits import fold_in
@@ -63,12 +63,12 @@ class _Partition(Pytree):
         row = jnp.where(self.cells.is_used & ~self.is_final, self.badness, -1).argmax()
         return row, jnp.abs(self.values[row] - self.means[row]).argmax()
 
-    @quick_jit()
+    @compiled()
     def ask_rays(self) -> Array:
         row, side = self._worst()
         return isolating.rays(self.cells.low[row], self.cells.high[row], self.extremes[row, side])
 
-    @quick_jit(static_argnums=2)
+    @compiled(static=2)
     def ask_samples(self, on_rays: Array, cuts: int) -> tuple[tuple[Array, Array, Array], Array]:
         """The parts, and points in each: those nearest to the parent's extremes, and a sample."""
         (row, side), cells = self._worst(), self.cells
@@ -81,7 +81,7 @@ class _Partition(Pytree):
         samples = low[:, None] + (high - low)[:, None] * uniforms
         return parts, columns(jnp.concatenate([nearest, samples], axis=1))
 
-    @quick_jit()
+    @compiled()
     def start_searches(self, parts: Any, points: Array, values: Array) -> tuple[Search, Array]:
         """Two searches for each part, from the best points that are known in it, and its mean."""
         row, heights = self._worst()[0], heights_of(values, self.survey.units)
@@ -96,7 +96,7 @@ class _Partition(Pytree):
         searches = jax.vmap(start)(low, high, jnp.asarray(np.resize(_SIGNS, len(low)), low.dtype))
         return searches, heights.reshape(len(parts[0]), -1)[:, 2:].mean(axis=1)
 
-    @quick_jit()
+    @compiled()
     def tell(self, parts: Any, searches: Search, means: Array, faults: Faults) -> Self:
         """Put the inner part in its parent's row, and the slabs in spare ones."""
         (low, high, exists), cells, row = parts, self.cells, self._worst()[0]
@@ -119,21 +119,21 @@ class _Partition(Pytree):
             faults=faults,
         )
 
-    @quick_jit("least")
+    @compiled(once=True)
     def finish(self, searched: int) -> tuple[Cells, Moments]:
         """The proposal, and the stages: the survey's sample, and all the searches."""
         cells, stages = self.cells, with_blank_stage(stack([self.survey.moments]), searched, -1)
         claims = (_BY_BADNESS, self.badness), (_EQUALLY, jnp.ones_like(self.means))
         return cells.dealt(cells.slots, *claims, (_BY_VOLUME, cells.volumes)), stages
 
-    @quick_jit("least")
+    @compiled(once=True)
     def missed(self, cells: Cells, largest: Array) -> Array:
         """The largest weighted value at an extreme, over the largest of the final draws."""
         known = jnp.abs(self.values).max(axis=1) * divide(cells.volumes, cells.shares)
         return divide(known.max(), heights_of(largest[:, None], self.survey.units)[0])
 
 
-@quick_jit(static_argnums=(2, 3))
+@compiled(static=(2, 3))
 def _start(key: Array, survey: Survey, room: int, slots: int, faults: Faults) -> _Partition:
     ends = jnp.stack([survey.heights.argmin(), survey.heights.argmax()])
     cells = Cells.whole(len(survey.points), survey.points.dtype, room, slots)

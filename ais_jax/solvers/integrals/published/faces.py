@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax.engine.compiling import quick_jit
+from ais_jax._compiling import compiled
 from ais_jax.engine.faults import Faults
 from ais_jax.kernels.bits import fold_in
 from ais_jax.kernels.quantiles import categorical_quantile
@@ -36,7 +36,7 @@ def finish_across_faces(
     return witnesses.heard(finish_with_sobol(job, cells, spent + width, faults, stages))
 
 
-@quick_jit("least", static_argnums=2)
+@compiled(static=2, once=True)
 def with_blank_stage(stages: Moments, size: int, place: int) -> Moments:
     """With a stage at place 0 or −1 that estimates nothing, and so has only a size."""
     room = (1, 0) if place == 0 else (0, 1)
@@ -44,7 +44,7 @@ def with_blank_stage(stages: Moments, size: int, place: int) -> Moments:
     return padded.replace(count=padded.count.at[place].set(size))
 
 
-@quick_jit(static_argnums=2)
+@compiled(static=2)
 def _beside(key: Array, cells: Cells, width: int) -> tuple[Array, Array]:
     """The draws and their log-density. One that would leave the cube stays, with no weight."""
     noise, dim = Noise(fold_in(key, _KEY), width, cells.low.dtype), cells.dim

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.kernels import noise
 from ais_jax.kernels.bits import fold_in
@@ -44,12 +44,12 @@ class _Recursion(Pytree):
     stages: Moments
     faults: Faults
 
-    @quick_jit(static_argnums=1)
+    @compiled(static=1)
     def ask(self, width: int) -> tuple[Array, Array, Array]:
         key = fold_in(self.key, 2 * self.level)
         return self.cells.stratified(SobolBlock(key, jnp.int32(0), width, self.allotted.dtype))
 
-    @quick_jit()
+    @compiled()
     def tell(self, batch: tuple[Array, Array, Array], evaluation: Evaluation) -> Self:
         (points, log_density, owners), cells = batch, self.cells
         jitter = noise.uniform(fold_in(self.key, 2 * self.level + 1), cells.low.shape, points.dtype)
@@ -82,7 +82,7 @@ class _Recursion(Pytree):
             faults=evaluation.faults,
         )
 
-    @quick_jit("least", static_argnums=1)
+    @compiled(static=1, once=True)
     def finish(self, slots: int) -> Cells:
         claims = (1 - _EVEN_AT_END, self.allotted), (_EVEN_AT_END, self.cells.volumes)
         return self.cells.dealt(slots, *claims)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, select, take
 from ais_jax.adaptation.vegas import Vegas, smoothed
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.kernels.bits import fold_in
 from ais_jax.kernels.weights import divide
@@ -47,12 +47,12 @@ class _Training(Pytree):
     stages: Moments
     faults: Faults
 
-    @quick_jit(static_argnums=1)
+    @compiled(static=1)
     def ask(self, width: int) -> tuple[Array, Array]:
         key = fold_in(self.key, self.round)
         return self.cells.draw(SobolBlock(key, jnp.int32(0), width, self.needs.dtype))
 
-    @quick_jit()
+    @compiled()
     def tell(self, points: Array, log_density: Array, evaluation: Evaluation) -> Self:
         weighted = evaluation.values * jnp.exp(-log_density)
         sizes, cells = sizes_of(weighted), self.cells
@@ -84,7 +84,7 @@ class _Training(Pytree):
         )
         return state.replace(cells=state.dealt(cells.slots, cells.spare, _EVEN_LEARNING))
 
-    @quick_jit("least", static_argnums=(1, 2, 3))
+    @compiled(static=(1, 2, 3), once=True)
     def dealt(self, slots: int, spare: int, even: float) -> MappedCells:
         claims = (1 - even, self.needs), (even, jnp.ones_like(self.needs))
         return self.cells.dealt(slots, *claims).replace(spare=spare)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree
-from ais_jax.engine.compiling import quick_jit
 from ais_jax.engine.faults import Faults
 from ais_jax.kernels.bits import fold_in
 from ais_jax.kernels.sobol import sobol
@@ -64,7 +64,7 @@ class Survey(Pytree):
         searches, faults = job.loop.repeat(climb, (searches, seen.faults), _STEPS, cost)
         return survey._with_tops(searches), faults  # type: ignore[return-value]
 
-    @quick_jit("least")
+    @compiled(once=True)
     def _with_tops(self, searches: Search) -> Self:
         points = jnp.hstack([self.points, searches.best.T])
         return self.replace(points=points, heights=jnp.append(self.heights, searches.value))
@@ -75,12 +75,12 @@ def _hills(dim: int, width: int) -> int:
     return int(np.clip(width // (_STEPS * (2 * dim + 1)), _LEAST_HILLS, _MOST_HILLS))
 
 
-@quick_jit(static_argnums=2)
+@compiled(static=2)
 def _first_points(key: Array, hints: Array, width: int) -> Array:
     return jnp.hstack([sobol(fold_in(key, 0), len(hints), width, hints.dtype), hints])
 
 
-@quick_jit(static_argnums=2)
+@compiled(static=2)
 def _start_climbs(points: Array, values: Array, width: int) -> tuple[Survey, Search]:
     units = jnp.abs(values).max(axis=1)
     heights, count = heights_of(values, units), _hills(len(points), width)
@@ -114,13 +114,13 @@ def columns(points: Array) -> Array:
     return points.reshape(-1, points.shape[-1]).T
 
 
-@quick_jit()
+@compiled()
 def ask(searches: Search) -> Array:
     """The next points of all the searches."""
     return columns(jax.vmap(Search.ask)(searches))
 
 
-@quick_jit()
+@compiled()
 def tell(searches: Search, values: Array, units: Array) -> Search:
     """One step of all the searches."""
     heights = heights_of(values, units).reshape(len(searches.value), -1)

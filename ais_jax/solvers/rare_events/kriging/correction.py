@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.nn import log_softmax, logsumexp
 
-from ais_jax.engine.compiling import quick_jit
+from ais_jax._compiling import compiled
 from ais_jax.kernels.bits import fold_in
 from ais_jax.kernels.normal_scores import log_upper_tail
 from ais_jax.kernels.resampling import systematic
@@ -25,7 +25,7 @@ _FROM_MIXTURE, _FROM_KERNELS = 4096, 1024
 _SHARES = (0.25, 0.35, 0.1, 0.16, 0.12, 0.02)
 
 
-@quick_jit("full", static_argnums=4)
+@compiled(static=4)
 def draw_set(
     key: Array, number: Array, design: Design, mixture: LayeredMixture, size: int
 ) -> tuple[Array, Array]:

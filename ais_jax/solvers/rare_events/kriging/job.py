@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ais_jax.engine.compiling import quick_jit
+from ais_jax._compiling import compiled
 from ais_jax.engine.faults import Faults
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.bits import fold_in
@@ -124,7 +124,7 @@ class KrigingJob(Job):
         return result.replace(_findings=[*findings, poor, unsure])
 
 
-@quick_jit("least", static_argnums=(2, 3, 4))
+@compiled(static=(2, 3, 4), once=True)
 def _start(
     key: Array, threshold: Array, dim: int, dtype: object, width: int
 ) -> tuple[Design, Array, Array]:
@@ -132,10 +132,10 @@ def _start(
     return design, fold_in(key, 1), fold_in(key, 2)
 
 
-_ask = quick_jit("least")(Design.ask)
+_ask = compiled(once=True)(Design.ask)
 
 
-@quick_jit("full", static_argnums=3)
+@compiled(static=3)
 def _tell(design: Design, faults: Faults, scored: Scored, on_nan: str) -> tuple[Design, Faults]:
     # Unless NaN is meant as no event, the final sample goes there too, to tell how much it matters.
     unknown = -jnp.inf if on_nan == "zero" else jnp.inf
@@ -143,7 +143,7 @@ def _tell(design: Design, faults: Faults, scored: Scored, on_nan: str) -> tuple[
     return design.tell(scores), scored.noted_in(faults)
 
 
-@quick_jit()
+@compiled()
 def _hopeful(surrogate: Surrogate, normals: Array) -> Scored:
     mean, sd = surrogate.predict(normals)
     return Scored(normals, (mean + _MARGIN * sd).astype(float))
