@@ -16,13 +16,13 @@ from jax.typing import ArrayLike
 
 from ais_jax._device import device
 from ais_jax._opaque import Opaque, forget_stale_code
-from ais_jax._slices import overwrite
 
 T = TypeVar("T")
 
 _CACHE = "_cache"
 # On a GPU a reduction is a kernel of its own, and a few terms written out are not.
 _MOST_WRITTEN_OUT = 32
+
 
 with jax.ensure_compile_time_eval():
     _TOP_LEVEL = get_opaque_trace_state()
@@ -224,3 +224,41 @@ def all_finite(tree: Any) -> Array:
         flags = (flag for leaf in leaves for flag in jnp.unstack(jnp.isfinite(leaf)))
         return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
     return jnp.isfinite(jnp.concatenate(leaves)).all() if leaves else jnp.asarray(True)
+
+
+def overwrite(array: Array, part: Array, start: ArrayLike, axis: int) -> Array:
+    """The array with ``part`` from ``start`` on along one axis."""
+    starts = [jnp.int32(start if k == axis else 0) for k in range(array.ndim)]
+    return overwrite_at(array, part, starts)
+
+
+def overwrite_at(array: Array, part: Array, starts: list[Array]) -> Array:
+    """``lax.dynamic_update_slice``.
+
+    ``vmap`` turns that into a scatter, whose check of the bounds takes a GPU three more kernels.
+    """
+    written: Array = (_plain if device().is_cpu else _differentiable)(array, part, starts)
+    return written
+
+
+def _plain(array: Array, part: Array, starts: list[Array]) -> Array:
+    return lax.dynamic_update_slice(array, part, starts, allow_negative_indices=False)
+
+
+_batchable = jax.custom_batching.custom_vmap(_plain)
+
+
+@_batchable.def_vmap
+def _of_many(count: int, is_batched: Any, *inputs: Any) -> tuple[Array, bool]:
+    if any(is_batched[2]):
+        axes = jax.tree.map(lambda batched: 0 if batched else None, is_batched)
+        return jax.vmap(_plain, tuple(axes))(*inputs), True
+    array, part = (
+        it if batched else lax.broadcast(it, (count,))
+        for it, batched in zip(inputs[:2], is_batched, strict=False)
+    )
+    return _batchable(array, part, [jnp.int32(0), *inputs[2]]), True
+
+
+_differentiable = jax.custom_jvp(lambda *inputs: _batchable(*inputs))
+_differentiable.defjvp(lambda inputs, tangents: jax.jvp(_plain, inputs, tangents))

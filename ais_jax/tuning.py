@@ -11,6 +11,13 @@ from jax import Array, lax
 from ais_jax._compiling import compiled, make_room_to_compile
 from ais_jax._inputs import as_count, as_key, float_dtype
 from ais_jax._pytree import Pytree, all_finite, is_traced, select
+from ais_jax.adaptation.descent import (
+    Names,
+    as_frozen,
+    check_free,
+    free_parameters,
+    with_parameters,
+)
 from ais_jax.adaptation.objectives import (
     Levels,
     Objective,
@@ -20,22 +27,14 @@ from ais_jax.adaptation.objectives import (
     pull_of,
     take_step,
 )
-from ais_jax.adaptation.parameters import (
-    Names,
-    as_frozen,
-    check_free,
-    free_parameters,
-    with_parameters,
-)
 from ais_jax.engine.diagnosis import COARSEST_ROUNDING
-from ais_jax.engine.faults import screen
-from ais_jax.engine.jumps import has_step, refusing_jumps
-from ais_jax.engine.target import Programs, Values, as_target, has_black_box, trace_target
-from ais_jax.estimation.ledger import log_size
-from ais_jax.kernels.bits import fold_in
+from ais_jax.estimation.sums import log_size
+from ais_jax.functions.faults import screen
+from ais_jax.functions.gradients import has_step, refusing_jumps
+from ais_jax.functions.target import Programs, Values, as_target, has_black_box, trace_target
 from ais_jax.kernels.linalg import matmul
-from ais_jax.kernels.tempering import temper
-from ais_jax.kernels.weights import ess, finite_or_zero, log_sum, log_weights, normalize
+from ais_jax.kernels.noise import fold_in
+from ais_jax.kernels.weights import ess, finite_or_zero, log_sum, log_weights, normalize, temper
 from ais_jax.proposals import base
 from ais_jax.proposals.bounded import Beta, TruncatedExponential, Uniform
 from ais_jax.proposals.elliptical import Elliptical

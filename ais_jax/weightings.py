@@ -1,6 +1,5 @@
 """Ways to combine the stages, for adapting or for estimating."""
 
-from ais_jax.estimation.stages import Stages
 from ais_jax.estimation.weightings import (
     DeterministicMixture,
     DiscardEarly,
@@ -11,6 +10,7 @@ from ais_jax.estimation.weightings import (
     Pooled,
     PublishedWeightedAIS,
     SquareRoot,
+    Stages,
     WeightedAIS,
     Weighting,
 )

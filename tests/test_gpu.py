@@ -15,11 +15,12 @@ from scipy import stats
 
 import ais_jax as aj
 from ais_jax._device import Device, assume
-from ais_jax._slices import overwrite
-from ais_jax.engine import archive, checkpoint, driver, plan
-from ais_jax.engine.cost import cost_of
-from ais_jax.engine.jaxprs import _equations
+from ais_jax._pytree import overwrite
+from ais_jax.engine import driver, plan
+from ais_jax.functions.jaxprs import _equations, cost_of
 from ais_jax.kernels import linalg
+from ais_jax.runtime import checkpoint
+from ais_jax.saving import archive
 from benchmarks.gpu import calls, compiled, studies
 from tests.checks import assert_rate, assert_right
 

@@ -20,8 +20,8 @@ import ais_jax as aj
 from ais_jax import plot
 from ais_jax._layout import Layout
 from ais_jax.engine import report
-from ais_jax.plot import _densities
-from ais_jax.studies import summaries
+from ais_jax.plot import _corner
+from ais_jax.studies import table
 from ais_jax.studies.table import Study
 from tests.checks import SIGMAS
 
@@ -110,8 +110,8 @@ def test_a_corner_says_how_much_its_limits_cut_off():
 def test_heavy_tails_do_not_stretch_the_axes_but_a_second_mode_does():
     levels = (np.arange(10_000) + 0.5) / 10_000
     weights, normal = np.full(10_000, 1e-4), stats.norm.ppf(levels)
-    assert 6.3 < _densities.span_of(stats.cauchy.ppf(levels), weights)[1] < 20
-    assert _densities.span_of(normal + 100 * (np.arange(10_000) % 10 == 0), weights)[1] > 102
+    assert 6.3 < _corner.span_of(stats.cauchy.ppf(levels), weights)[1] < 20
+    assert _corner.span_of(normal + 100 * (np.arange(10_000) % 10 == 0), weights)[1] > 102
 
 
 @pytest.mark.parametrize(
@@ -121,11 +121,11 @@ def test_heavy_tails_do_not_stretch_the_axes_but_a_second_mode_does():
 )
 def test_odd_coordinates_get_bins_that_hold_them(values):
     weights, (_, ax) = np.full(500, 1 / 500), plt.subplots()
-    span = _densities.span_of(values, weights)
-    edges = _densities.edges_of(values, span, 20)
+    span = _corner.span_of(values, weights)
+    edges = _corner.edges_of(values, span, 20)
     assert np.histogram(values, edges)[0].sum() == np.isfinite(values).sum()
     assert np.array_equal(edges, [-0.5, 0.5, 1.5, 2.5]) == (len(set(values)) == 3)
-    _densities.draw_joint(ax, values, values, weights, [span, span], color="k", linestyle="-")
+    _corner.draw_joint(ax, values, values, weights, [span, span], color="k", linestyle="-")
     assert ax.collections
 
 
@@ -310,7 +310,7 @@ def test_errors_joins_a_solvers_budgets_and_hides_no_failure():
 )
 def test_errors_reads_the_figures_that_a_study_computes(figure, value):
     runs = np.array([1.0, 2, 4])[:, None, None] + np.array([[0], [-1], [1]])
-    records = [record("m", "s", 10, np.nan) | summaries.accuracy(runs, np.zeros(1))]
+    records = [record("m", "s", 10, np.nan) | table.accuracy(runs, np.zeros(1))]
     np.testing.assert_allclose(plot.errors(records, figure=figure).lines[0].get_ydata(), value)
 
 

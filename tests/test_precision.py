@@ -10,7 +10,7 @@ from scipy import special, stats
 import ais_jax as aj
 from ais_jax._layout import Layout
 from ais_jax._precision import in_float64
-from ais_jax.engine.program import Program
+from ais_jax.functions.program import Program
 from tests.checks import assert_right, count_compilations
 
 # JAX warns whenever one of its float64 arrays is used outside ``enable_x64``.

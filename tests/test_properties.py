@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import ais_jax as aj
-from ais_jax.estimation.ledger import Entry
+from ais_jax.estimation.sums import Entry
 from tests.saving.examples import assert_same
 
 SCHEDULE, SIZE, PARTS = [300] * 6, 24, 4

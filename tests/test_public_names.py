@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import ais_jax as aj
-from ais_jax.solvers.integrals.integral import IntegralHistory
-from ais_jax.solvers.rare_events.regions import Region
+from ais_jax.solvers.integral.integral import IntegralHistory
+from ais_jax.solvers.rare_event.regions import Region
 from ais_jax.tuning import TuningHistory
 
 pytestmark = pytest.mark.core

@@ -11,10 +11,9 @@ from jax import Array
 from ais_jax._inputs import as_function, as_number, float_dtype, require
 from ais_jax._pytree import static
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
-from ais_jax.adaptation.mean_statistics import MeanStatistics
 from ais_jax.adaptation.mixture_em import MixtureEM
 from ais_jax.adaptation.moment_matching import MomentMatching
-from ais_jax.adaptation.risks import KullbackLeibler
+from ais_jax.adaptation.risks import KullbackLeibler, MeanStatistics
 from ais_jax.kernels.weights import ess, log_weights, normalize
 from ais_jax.proposals.base import as_proposal, draw_dtype
 from ais_jax.proposals.bounded import Uniform

@@ -10,6 +10,13 @@ from jax import Array
 from ais_jax._inputs import as_finite, as_number, as_positive, float_dtype, require
 from ais_jax._pytree import static
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
+from ais_jax.adaptation.descent import (
+    Names,
+    as_frozen,
+    check_free,
+    free_parameters,
+    with_parameters,
+)
 from ais_jax.adaptation.objectives import (
     Levels,
     Objective,
@@ -17,13 +24,6 @@ from ais_jax.adaptation.objectives import (
     as_optimizer,
     pull_of,
     take_step,
-)
-from ais_jax.adaptation.parameters import (
-    Names,
-    as_frozen,
-    check_free,
-    free_parameters,
-    with_parameters,
 )
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import log_weights

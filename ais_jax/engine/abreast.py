@@ -10,7 +10,7 @@ from ais_jax._device import device
 from ais_jax.engine.plan import Plan
 from ais_jax.engine.setup import Setup
 from ais_jax.engine.steps import Question, State, ask, record
-from ais_jax.engine.target import Programs
+from ais_jax.functions.target import Programs
 
 
 def batches_abreast(setup: Setup) -> int:

@@ -16,7 +16,7 @@ from ais_jax._pytree import stack
 from ais_jax.engine.plan import look_up
 from ais_jax.engine.setup import Setup
 from ais_jax.engine.storage import Table
-from ais_jax.kernels.fusion import seldom
+from ais_jax.kernels.cpu import seldom
 
 _MOST_MERGES = 256
 

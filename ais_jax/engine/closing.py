@@ -9,10 +9,9 @@ from ais_jax.engine.coverage import coverage_by
 from ais_jax.engine.record import Record, entry_of, mixed_log_weights
 from ais_jax.engine.steps import State
 from ais_jax.engine.storage import Columns, Table
-from ais_jax.estimation.ledger import Entry
-from ais_jax.estimation.stages import Stages, first_settled
+from ais_jax.estimation.sums import Entry
 from ais_jax.estimation.verdict import LEAST_ESS
-from ais_jax.estimation.weightings import DeterministicMixture
+from ais_jax.estimation.weightings import DeterministicMixture, Stages, first_settled
 from ais_jax.kernels.weights import log_sum
 
 

@@ -18,11 +18,9 @@ from ais_jax._pytree import take
 from ais_jax.engine.plan import Plan
 from ais_jax.engine.storage import Columns
 from ais_jax.kernels import linalg
-from ais_jax.kernels.fusion import seldom
+from ais_jax.kernels.cpu import seldom
 from ais_jax.proposals.base import Proposal, log_prob_columns
-from ais_jax.proposals.elliptical import Elliptical
-from ais_jax.proposals.student import StudentT
-from ais_jax.proposals.subclasses import is_elliptical
+from ais_jax.proposals.elliptical import Elliptical, StudentT, is_elliptical
 
 
 class _Inverted(Proposal):

@@ -10,8 +10,7 @@ from jax import Array
 
 from ais_jax._pytree import Partition
 from ais_jax.engine.record import Record
-from ais_jax.estimation.stages import Stages
-from ais_jax.estimation.tally import Average
+from ais_jax.estimation.sums import Average
 from ais_jax.estimation.verdict import (
     LEAST_ESS,
     Finding,
@@ -20,6 +19,7 @@ from ais_jax.estimation.verdict import (
     only_nan,
     too_few,
 )
+from ais_jax.estimation.weightings import Stages
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import divide, finite_or_zero, normalize
 

@@ -15,27 +15,26 @@ from ais_jax._device import device
 from ais_jax._inputs import as_args, as_key
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition, is_traced, is_tracing
-from ais_jax.engine.black_box import BlackBox
-from ais_jax.engine.checkpoint import refuse_while_tracing
-from ais_jax.engine.devices import SharedPrograms, mesh_of
-from ais_jax.engine.entry_points import resumable
-from ais_jax.engine.gradients import evaluate_twice
 from ais_jax.engine.host_loop import run_black_box, run_in_chunks
-from ais_jax.engine.jaxprs import factorises_batches
-from ais_jax.engine.jumps import refusing_jumps
 from ais_jax.engine.method import Method
 from ais_jax.engine.plan import Plan
 from ais_jax.engine.record import Record
 from ais_jax.engine.result import Result
 from ais_jax.engine.result import finish as result_of
-from ais_jax.engine.rounding import with_rounding
 from ais_jax.engine.scores import trace_with_score
 from ais_jax.engine.setup import Setup, as_method
 from ais_jax.engine.steps import Question, State, ask, record, start
-from ais_jax.engine.target import Programs, Target, as_target, has_black_box
-from ais_jax.kernels.bits import fold_in
+from ais_jax.functions.black_box import BlackBox
+from ais_jax.functions.gradients import evaluate_twice, refusing_jumps
+from ais_jax.functions.jaxprs import factorises_batches
+from ais_jax.functions.rounding import with_rounding
+from ais_jax.functions.target import Programs, Target, as_target, has_black_box
+from ais_jax.kernels.noise import fold_in
 from ais_jax.proposals import base
 from ais_jax.proposals.noise import Noise
+from ais_jax.runtime.checkpoint import refuse_while_tracing
+from ais_jax.runtime.devices import SharedPrograms, mesh_of
+from ais_jax.runtime.entry_points import resumable
 
 _FEWEST_ROUNDS_TO_CUT = 16
 # A jump is found between two draws, so a small batch is given company.

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax._compiling import compiled
-from ais_jax.engine.archive import decoding
-from ais_jax.engine.checkpoint import Checkpoint
-from ais_jax.engine.fingerprint import fingerprint
 from ais_jax.engine.plan import Plan
 from ais_jax.engine.setup import Setup
 from ais_jax.engine.steps import State
 from ais_jax.engine.storage import Tails
-from ais_jax.estimation.ledger import log_size
+from ais_jax.estimation.sums import log_size
+from ais_jax.functions.fingerprint import fingerprint
+from ais_jax.runtime.checkpoint import Checkpoint
+from ais_jax.saving.archive import decoding
 
 
 def notes_on(plan: Plan) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ais_jax.engine.storage import Columns
-from ais_jax.kernels.reductions import sums
+from ais_jax.kernels.cpu import sums
 from ais_jax.proposals.mixture import Mixture
 
 # Draws that find this many times the pool's mass show that the proposal was still travelling.

@@ -14,28 +14,28 @@ from ais_jax._data import as_data
 from ais_jax._layout import Layout
 from ais_jax._pytree import Partition
 from ais_jax.engine.abreast import batches_abreast, next_steps, step
-from ais_jax.engine.black_box import BlackBox, BlackBoxError
-from ais_jax.engine.checkpoint import Boxed, Checkpoint, Functions, in_use
-from ais_jax.engine.devices import SharedPrograms, at_home, on_every_device
 from ais_jax.engine.extending import extend, legs, notes_on
-from ais_jax.engine.journal import draws_by_batch
 from ais_jax.engine.method import Method
-from ais_jax.engine.processes import (
+from ais_jax.engine.result import Result, finish
+from ais_jax.engine.scores import ScoredHostTarget, args_of_score
+from ais_jax.engine.setup import Setup
+from ais_jax.engine.steps import State, cut_short, draw_batch, record, start
+from ais_jax.engine.storage import Columns
+from ais_jax.functions.black_box import BlackBox, BlackBoxError
+from ais_jax.functions.journal import draws_by_batch
+from ais_jax.functions.program import Program
+from ais_jax.functions.rounding import with_rounding
+from ais_jax.functions.target import HostTarget, Programs, Target
+from ais_jax.proposals.base import dimension, draw_dtype
+from ais_jax.runtime.checkpoint import Boxed, Checkpoint, Functions, in_use
+from ais_jax.runtime.devices import SharedPrograms, at_home, on_every_device
+from ais_jax.runtime.loop import is_watched, progress_bar
+from ais_jax.runtime.processes import (
     DIFFERENT_CHECKPOINTS,
     SharedCheckpoint,
     least_of_all,
     require_same,
 )
-from ais_jax.engine.program import Program
-from ais_jax.engine.progress import is_watched, progress_bar
-from ais_jax.engine.result import Result, finish
-from ais_jax.engine.rounding import with_rounding
-from ais_jax.engine.scores import ScoredHostTarget, args_of_score
-from ais_jax.engine.setup import Setup
-from ais_jax.engine.steps import State, cut_short, draw_batch, record, start
-from ais_jax.engine.storage import Columns
-from ais_jax.engine.target import HostTarget, Programs, Target
-from ais_jax.proposals.base import dimension, draw_dtype
 
 # From a state and its number of batches, to a later state and number.
 Advance = Callable[[State, int], tuple[State, int]]

@@ -9,18 +9,15 @@ from jax import Array, lax
 
 from ais_jax._device import device
 from ais_jax._layout import Layout
-from ais_jax._pytree import Pytree, all_finite, select, when
-from ais_jax._slices import overwrite
+from ais_jax._pytree import Pytree, all_finite, overwrite, select, when
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.engine.coverage import density_of, density_ratio, with_reach
 from ais_jax.engine.guard import Sample, least_ess, restarts, rule_on, share_kept
 from ais_jax.engine.plan import Plan, look_up
 from ais_jax.engine.pool import Pool, pool_of
 from ais_jax.engine.storage import Columns
-from ais_jax.kernels import elementary
-from ais_jax.kernels.fusion import seldom
+from ais_jax.kernels.cpu import log, seldom
 from ais_jax.kernels.linalg import root_diagonal
-from ais_jax.kernels.tempering import temper
 from ais_jax.kernels.weights import (
     divide,
     ess,
@@ -28,6 +25,7 @@ from ais_jax.kernels.weights import (
     log_weights,
     normalize,
     scaled_weights,
+    temper,
 )
 from ais_jax.proposals.elliptical import Elliptical
 
@@ -208,7 +206,7 @@ def for_revisits(proposal: Any, plan: Plan, batch: Columns) -> Columns:
 
 def against_mixture(columns: Columns, coverage: Array, plan: Plan, batch: Array) -> Columns:
     """The same draws, as if they came from the mixture of the proposals so far."""
-    log_ratio = elementary.log(coverage / _drawn_so_far(plan, batch))
+    log_ratio = log(coverage / _drawn_so_far(plan, batch))
     return columns.replace(log_proposal=columns.log_proposal + log_ratio)
 
 

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 
 from ais_jax._device import device
-from ais_jax.engine.journal import draws_by_batch
 from ais_jax.engine.schedule import MOST_STAGES
+from ais_jax.functions.journal import draws_by_batch
 
 NOISES = ("independent", "antithetic", "sobol")
 

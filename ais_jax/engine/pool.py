@@ -10,7 +10,7 @@ from ais_jax._pytree import Pytree, all_finite, select
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.engine.guard import Sample, least_ess
 from ais_jax.engine.storage import Columns
-from ais_jax.kernels.reductions import count_true, sums
+from ais_jax.kernels.cpu import count_true, sums
 from ais_jax.kernels.weights import divide, finite_or_zero
 
 

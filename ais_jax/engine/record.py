@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from ais_jax._pytree import Pytree, static
 from ais_jax.engine.booking import num_merges
-from ais_jax.engine.faults import Faults
 from ais_jax.engine.setup import Setup
 from ais_jax.engine.storage import Columns, Table, Tails
 from ais_jax.estimation.estimate import Estimate, allow_for_unseen, is_constant
-from ais_jax.estimation.ledger import Entry
+from ais_jax.estimation.sums import Entry
 from ais_jax.estimation.tail_fit import TailFit
-from ais_jax.kernels import elementary
+from ais_jax.functions.faults import Faults
+from ais_jax.kernels.cpu import log
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.tails import usual_tail_size
 from ais_jax.kernels.weights import divide, finite_or_zero, normalize
@@ -144,7 +144,7 @@ class Record(Pytree):
         log_weights = self.column_log_weights(settled=True)
         distances = jnp.abs(self.past.points - self.settled.points.mean[:, None])
         spreads = matmul(distances, normalize(log_weights))
-        log_distances = elementary.log(1 + divide(distances, spreads[:, None]).max(axis=0))
+        log_distances = log(1 + divide(distances, spreads[:, None]).max(axis=0))
         both = lax.stop_gradient(jnp.stack([log_weights, log_weights + log_distances]))
         fits: TailFit = lax.map(lambda terms: TailFit.of(terms, self.tail_size), both)
         return fits
@@ -199,7 +199,7 @@ class Record(Pytree):
 def mixed_log_weights(past: Columns) -> Array:
     """The log-weights against the mixture of the proposals, if the method uses one."""
     weights: Array = past.log_weights
-    return weights if past.coverage is None else weights - elementary.log(past.coverage)
+    return weights if past.coverage is None else weights - log(past.coverage)
 
 
 def entry_of(past: Columns, log_alpha: Array, setup: Setup) -> Entry:

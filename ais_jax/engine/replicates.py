@@ -14,21 +14,21 @@ from ais_jax._device import device
 from ais_jax._inputs import as_count, as_key
 from ais_jax._pytree import is_tracing, take
 from ais_jax.engine import driver, host_loop
-from ais_jax.engine.checkpoint import Checkpoint, Code, in_use, refuse_while_tracing
-from ais_jax.engine.chunks import Mapped, Runs, Worker
-from ais_jax.engine.collecting import MOST_REPLICATES, collect, collect_on_device, has_form
 from ais_jax.engine.datasets import as_datasets
-from ais_jax.engine.devices import keys_as_words, with_keys_of
-from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.engine.method import Method
-from ais_jax.engine.processes import SharedCheckpoint, require_same
-from ais_jax.engine.progress import as_one_of_many, progress_bar
 from ais_jax.engine.result import Result
 from ais_jax.engine.schedule import as_schedule
 from ais_jax.engine.scores import trace_with_score
 from ais_jax.engine.setup import as_method
 from ais_jax.engine.solving import Solver, is_solver, map_solver, solve_once
-from ais_jax.engine.target import Target, as_target
+from ais_jax.functions.target import Target, as_target
+from ais_jax.runtime.checkpoint import Checkpoint, Code, in_use, refuse_while_tracing
+from ais_jax.runtime.chunks import Mapped, Runs, Worker
+from ais_jax.runtime.collecting import MOST_REPLICATES, collect, collect_on_device, has_form
+from ais_jax.runtime.devices import keys_as_words, with_keys_of
+from ais_jax.runtime.entry_points import in_dtype, resumable
+from ais_jax.runtime.loop import as_one_of_many, progress_bar
+from ais_jax.runtime.processes import SharedCheckpoint, require_same
 
 # In bytes. A hopeless number of runs is refused before their keys are made.
 _SMALLEST_RESULT = 1000

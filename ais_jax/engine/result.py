@@ -16,19 +16,19 @@ from ais_jax._precision import KeepsPrecision, in_own_precision
 from ais_jax._pytree import Partition, is_traced, static, take
 from ais_jax._tables import has_values
 from ais_jax.engine import report
-from ais_jax.engine.black_box import BlackBox
 from ais_jax.engine.closing import close
 from ais_jax.engine.diagnosis import Diagnosis, diagnose
 from ais_jax.engine.history import History, as_total, history_of
-from ais_jax.engine.jumps import watched_columns
-from ais_jax.engine.program import Program
 from ais_jax.engine.record import Record
 from ais_jax.engine.steps import State, cut_short
-from ais_jax.engine.tail_check import estimate_values, exists, judged, with_tails, withheld
-from ais_jax.engine.target import HostTarget, Target, args_for
 from ais_jax.estimation.divergence import Divergence
 from ais_jax.estimation.estimate import Estimate, shaped
+from ais_jax.estimation.tail_check import estimate_values, exists, judged, with_tails, withheld
 from ais_jax.estimation.verdict import Finding, is_reliable, may_not_exist, nan_mark, sentences
+from ais_jax.functions.black_box import BlackBox
+from ais_jax.functions.gradients import watched_columns
+from ais_jax.functions.program import Program
+from ais_jax.functions.target import HostTarget, Target, args_for
 from ais_jax.kernels.refusals import chosen_by
 from ais_jax.kernels.resampling import multinomial
 from ais_jax.kernels.weights import finite_or_zero

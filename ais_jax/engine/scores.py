@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax._layout import Layout
-from ais_jax.engine.black_box import BlackBox
-from ais_jax.engine.faults import STANDS_FOR_ZERO
 from ais_jax.engine.method import Method
-from ais_jax.engine.program import Program, at_columns
-from ais_jax.engine.target import (
+from ais_jax.functions.black_box import BlackBox
+from ais_jax.functions.faults import STANDS_FOR_ZERO
+from ais_jax.functions.program import Program, at_columns
+from ais_jax.functions.target import (
     HostTarget,
     Programs,
     Target,

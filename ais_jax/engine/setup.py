@@ -9,12 +9,12 @@ from ais_jax._inputs import as_choice, float_dtype
 from ais_jax._layout import Layout
 from ais_jax._pytree import up_to_date
 from ais_jax.adaptation.cross_entropy import CrossEntropy
-from ais_jax.engine.faults import ON_NAN
 from ais_jax.engine.memory import refuse_oversized
 from ais_jax.engine.method import Method
 from ais_jax.engine.plan import NOISES, Plan, make_plan
-from ais_jax.engine.retracing import forget_if_changed
 from ais_jax.engine.schedule import as_schedule
+from ais_jax.functions.faults import ON_NAN
+from ais_jax.functions.retracing import forget_if_changed
 from ais_jax.proposals.base import dimension
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from ais_jax._pytree import is_traced, take
-from ais_jax.engine.chunks import Mapped, Runs
-from ais_jax.engine.devices import keys_as_words
-from ais_jax.engine.jaxprs import Trace
-from ais_jax.engine.journal import solving
 from ais_jax.engine.result import Result
+from ais_jax.functions.jaxprs import Trace
+from ais_jax.functions.journal import solving
+from ais_jax.runtime.chunks import Mapped, Runs
+from ais_jax.runtime.devices import keys_as_words
 
 Solver = Callable[..., Result]
 

@@ -15,23 +15,22 @@ from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, put, repeat, static, take
 from ais_jax.engine import booking
 from ais_jax.engine.coverage import coverage_by, density_of
-from ais_jax.engine.faults import Faults, screen
 from ais_jax.engine.learner import Learner, for_revisits
 from ais_jax.engine.method import Method
 from ais_jax.engine.plan import look_up
 from ais_jax.engine.scores import split_score
 from ais_jax.engine.setup import Setup, as_method
 from ais_jax.engine.storage import Columns, Table, Tails
-from ais_jax.engine.target import Values
 from ais_jax.engine.teaching import Centre, aim_at, teach
-from ais_jax.estimation.ledger import Entry, log_size
-from ais_jax.kernels.bits import fold_in
-from ais_jax.kernels.fusion import stored
+from ais_jax.estimation.sums import Entry, log_size
+from ais_jax.functions.faults import Faults, screen
+from ais_jax.functions.target import Values
+from ais_jax.kernels.cpu import stored
+from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import log_weights
 from ais_jax.proposals import base
-from ais_jax.proposals.better_noise import AntitheticNoise, SobolNoise
-from ais_jax.proposals.noise import Noise
-from ais_jax.proposals.subclasses import is_elliptical
+from ais_jax.proposals.elliptical import is_elliptical
+from ais_jax.proposals.noise import AntitheticNoise, Noise, SobolNoise
 
 
 class State(Pytree):

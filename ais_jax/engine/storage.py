@@ -9,8 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ais_jax._layout import Layout
-from ais_jax._pytree import Pytree, put, static
-from ais_jax._slices import overwrite, overwrite_at
+from ais_jax._pytree import Pytree, overwrite, overwrite_at, put, static
 from ais_jax.engine.plan import Plan, look_up
 
 _TAIL_SLOTS = 4096

@@ -12,11 +12,10 @@ from ais_jax.engine.method import Method
 from ais_jax.engine.plan import look_up
 from ais_jax.engine.setup import Setup
 from ais_jax.engine.storage import Columns, Table
-from ais_jax.engine.target import Values
-from ais_jax.estimation.ledger import log_size
-from ais_jax.estimation.stages import Stages
-from ais_jax.estimation.weightings import LastStage, MixtureSoFar
-from ais_jax.kernels.fusion import seldom
+from ais_jax.estimation.sums import log_size
+from ais_jax.estimation.weightings import LastStage, MixtureSoFar, Stages
+from ais_jax.functions.target import Values
+from ais_jax.kernels.cpu import seldom
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import log_sum, log_weights, normalize
 

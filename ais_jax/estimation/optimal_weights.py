@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax.kernels.least_squares import least_squares
-from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.linalg import least_squares, matmul
 from ais_jax.kernels.weights import divide, finite_or_zero
 
 _TOLERANCE = 1e-4

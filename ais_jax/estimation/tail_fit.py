@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ais_jax._pytree import Pytree
-from ais_jax.estimation.tally import Average
+from ais_jax.estimation.sums import Average
 from ais_jax.kernels.tails import pareto_k
 from ais_jax.kernels.weights import divide, scaled_weights
 

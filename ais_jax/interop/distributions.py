@@ -1,4 +1,8 @@
-"""NumPyro and distrax distributions as proposals."""
+"""NumPyro and distrax distributions as proposals.
+
+Their own ``icdf`` takes a uniform, which rounds to 1 in the upper tail. So to draw from given
+normals, each family is handed to the library's version of it.
+"""
 
 import math
 from typing import Any, Self
@@ -7,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ais_jax import proposals
 from ais_jax._inputs import as_count, as_key, float_dtype
 from ais_jax._pytree import Partition, static
-from ais_jax.interop.transforms import from_noise
+from ais_jax.kernels.quantiles import log_upper_tail, student_at_score
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
 
@@ -120,3 +125,74 @@ def _is_in_support(dist: Any, x: Array, is_discrete: bool) -> Array:
     if _is_a(dist, "distrax", "Dirichlet"):
         inside &= (jnp.abs(x.sum(axis=-1) - 1) < 1e-5).all()
     return inside
+
+
+def from_noise(dist: Any, shape: tuple[int, ...], noise: Noise) -> Array:
+    """Draws of shape ``(noise.size, *shape)``, where ``shape`` is that of one draw."""
+    count = math.prod(shape)
+
+    def flat(*names: str) -> Array:
+        value = next(getattr(dist, name) for name in names if hasattr(dist, name))
+        return jnp.broadcast_to(value, shape).ravel().astype(noise.dtype)
+
+    def shaped(rows: Array) -> Array:
+        return rows.T.reshape(noise.size, *shape)
+
+    def drawn(proposal: proposals.Proposal) -> Array:
+        return shaped(proposal.draw(noise)[0])
+
+    def located(standard: Array) -> Array:
+        return shaped(flat("loc")[:, None] + flat("scale")[:, None] * standard)
+
+    # A subclass may draw in another way, so only these two are known by descent.
+    family, ancestors = type(dist).__name__, {kind.__name__ for kind in type(dist).__mro__}
+    if "TransformedDistribution" in ancestors:
+        inner = dist.base_dist
+        draws = from_noise(inner, inner.shape(), noise)
+        for transform in dist.transforms:
+            draws = transform(draws)
+        return draws
+    if "Transformed" in ancestors:
+        inner = dist.distribution
+        draws = from_noise(inner, (*inner.batch_shape, *inner.event_shape), noise)
+        return jnp.asarray(jax.vmap(dist.bijector.forward)(draws))
+    match family:
+        case "Independent" | "ExpandedDistribution":
+            inner = dist.base_dist if hasattr(dist, "base_dist") else dist.distribution
+            return from_noise(inner, shape, noise)
+        case "Normal":
+            return located(noise.normal(count))
+        case "MultivariateNormal":
+            normals = shaped(noise.normal(count))[..., None]
+            return jnp.asarray(dist.loc + (dist.scale_tril @ normals)[..., 0])
+        case "StudentT":
+            return located(student_at_score(flat("df")[:, None], noise.normal(count)))
+        case "Cauchy":
+            return located(student_at_score(jnp.ones((), noise.dtype), noise.normal(count)))
+        case "Logistic":
+            below, above = noise.tails(count)
+            return located(jnp.log(below) - jnp.log(above))
+        case "Laplace":
+            below, above = noise.tails(count)
+            return located(jnp.where(below < above, jnp.log(2 * below), -jnp.log(2 * above)))
+        case "Gumbel":
+            return located(-jnp.log(-log_upper_tail(-noise.normal(count))))
+        case "Weibull":
+            powers = noise.exponential(count) ** (1 / flat("concentration")[:, None])
+            return shaped(flat("scale")[:, None] * powers)
+        case "Uniform":
+            return drawn(proposals.Uniform(flat("low"), flat("high")))
+        case "Exponential":
+            return drawn(proposals.Exponential(1 / flat("rate")))
+        case "Gamma" | "Chi2":
+            return drawn(proposals.Gamma(flat("concentration"), 1 / flat("rate")))
+        case "Beta":
+            shapes = flat("concentration1", "alpha"), flat("concentration0", "beta")
+            return drawn(proposals.Beta(*shapes))
+        case "Poisson":
+            return drawn(proposals.Poisson(flat("rate")))
+    raise TypeError(
+        f"A {family} of NumPyro or distrax cannot be written as a transform of standard normals "
+        "that is accurate in both tails. Give the SciPy frozen distribution, or a family from "
+        "ais_jax.proposals."
+    )

@@ -16,10 +16,10 @@ from jax import Array
 from ais_jax._data import AS_VERSION_1, all_fit, as_data, readings, widened
 from ais_jax._inputs import as_key, as_reals
 from ais_jax._pytree import Partition, is_traced
-from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.interop.extras import import_optional
-from ais_jax.solvers.posteriors.posterior import Posterior
-from ais_jax.solvers.posteriors.sampling import sample
+from ais_jax.runtime.entry_points import in_dtype, resumable
+from ais_jax.solvers.posterior.posterior import Posterior
+from ais_jax.solvers.posterior.sampling import sample
 
 # Calls one of NumPyro's ``function(model, args, kwargs, ...)`` with the model and its data.
 _Caller = Callable[..., Any]

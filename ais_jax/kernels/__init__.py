@@ -10,14 +10,12 @@ from ais_jax.kernels.elliptical import (
     gaussian_log_prob,
     student_log_prob,
 )
-from ais_jax.kernels.estimates import log_mean_weight, weighted_mean
+from ais_jax.kernels.estimates import log_mean_weight, stage_log_weights, weighted_mean
 from ais_jax.kernels.mixtures import mixture_log_prob
 from ais_jax.kernels.moments import WeightedMoments, merge_moments, weighted_moments
 from ais_jax.kernels.resampling import multinomial, residual, stratified, systematic
-from ais_jax.kernels.stages import stage_log_weights
 from ais_jax.kernels.tails import pareto_k
-from ais_jax.kernels.tempering import temper
-from ais_jax.kernels.weights import ess, log_sum, log_weights, normalize
+from ais_jax.kernels.weights import ess, log_sum, log_weights, normalize, temper
 
 __all__ = [
     "WeightedMoments",

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ais_jax.kernels.elementary import log
+from ais_jax.kernels.cpu import log
 
 _LEAST_LARGE = 20
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ais_jax.kernels import elementary, linalg, noise
-from ais_jax.kernels.shapes import check_shape
+from ais_jax.kernels import linalg, noise
+from ais_jax.kernels.cpu import log, log1p
+from ais_jax.kernels.weights import check_shape
 
 
 def draw_gaussian(key: Array, mean: ArrayLike, cov: ArrayLike, n: int) -> Array:
@@ -50,10 +51,10 @@ def student_log_radial(squared_radius: Array, dim: int, df: Any) -> Array:
     if isinstance(df, int):
         constant = math.lgamma(half_df + half_dim) - math.lgamma(half_df)
         constant -= half_dim * math.log(half_df)
-        log_base = elementary.log(1 + squared_radius / df)
+        log_base = log(1 + squared_radius / df)
     else:
         constant = _log_gamma_ratio(half_df, half_dim)
-        log_base = elementary.log1p(squared_radius / df)
+        log_base = log1p(squared_radius / df)
     value: Array = constant - half_dim * math.log(2 * math.pi) - (half_df + half_dim) * log_base
     return value
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ais_jax._device import device
-from ais_jax.kernels.reductions import sums_in_sequence
+from ais_jax.kernels.cpu import sums_in_sequence
 
 # Up to this size a GPU keeps a matrix in registers, and needs no call of a library.
 _MOST_FUSED = 8

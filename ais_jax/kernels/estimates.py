@@ -1,16 +1,32 @@
-"""Estimates and their standard errors from independent weighted draws.
+"""Estimates with standard errors, and the weights of stages (Delyon and Portier, 2018).
 
-They assume a finite variance, which :func:`pareto_k` can put in doubt. An error is infinite if
-fewer than two draws have weight.
+The estimates assume independent draws and a finite variance, which :func:`pareto_k` can put in
+doubt. An error is infinite if fewer than two draws have weight.
+
+A stage is described by its ``size``, the log of its mean weight, and its ``efficiency``: the
+effective sample size over the size. A stage of size 0 is yet to come.
 """
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ais_jax.kernels.cpu import sums
 from ais_jax.kernels.linalg import matmul
-from ais_jax.kernels.shapes import check_shape
-from ais_jax.kernels.weights import log_sum, normalize, safe_sqrt
+from ais_jax.kernels.weights import (
+    check_shape,
+    divide,
+    ess,
+    log_sum,
+    normalize,
+    safe_sqrt,
+    scaled_weights,
+)
+
+# The proposal has settled once a stage reaches this share of the final efficiency.
+SETTLED_EFFICIENCY = 0.7
+# A perfect proposal has no variance, and would otherwise get an infinite weight.
+LEAST_VARIANCE = 1e-6
 
 
 def weighted_mean(values: ArrayLike, log_weights: ArrayLike) -> tuple[Array, Array]:
@@ -38,3 +54,50 @@ def log_mean_weight(log_weights: ArrayLike) -> tuple[Array, Array]:
 
 def _stderr(variance: Array, weights: Array) -> Array:
     return jnp.where(jnp.count_nonzero(weights) > 1, safe_sqrt(variance), jnp.inf)
+
+
+def stage_log_weights(log_weights: ArrayLike) -> Array:
+    """``log α`` of each stage, as ``weightings.WeightedAIS`` gives it, with a mean α of 1.
+
+    ``log_weights`` has shape ``(stages, n)``. Add each stage's ``log α`` to its row.
+    """
+    log_weights = jnp.asarray(log_weights, jnp.result_type(jnp.asarray(log_weights), 0.0))
+    check_shape("log_weights", log_weights, (None, None))
+    size = jnp.full(len(log_weights), log_weights.shape[1], log_weights.dtype)
+    log_alpha = wais_log_alpha(size, log_sum(log_weights) - jnp.log(size), ess(log_weights) / size)
+    return log_alpha - log_sum(log_alpha) + jnp.log(len(size))
+
+
+def wais_log_alpha(size: Array, log_z: Array, efficiency: Array) -> Array:
+    """Eq. (12) for the early stages. The settled ones share an α, which no earlier one exceeds."""
+    errors = squared_errors(size, log_z, efficiency)
+    settled, common = once_settled(errors, size, efficiency)
+    return -jnp.log(jnp.where(settled, common, jnp.maximum(errors, common)))
+
+
+def squared_errors(size: Array, log_z: Array, efficiency: Array) -> Array:
+    """Each stage's mean of ``(w/Z − 1)²``, where Z is the ESS-weighted mean of their estimates."""
+    z, _ = scaled_weights(log_z)
+    effective = size * efficiency
+    total, weighted = sums(effective, effective * z)
+    ratio = divide(z * total, weighted)
+    return jnp.maximum(ratio**2 * relative_variance(efficiency) + (ratio - 1) ** 2, LEAST_VARIANCE)
+
+
+def relative_variance(efficiency: Array) -> Array:
+    """The variance of the weights over their squared mean."""
+    return jnp.maximum(divide(1, efficiency) - 1, 0)
+
+
+def once_settled(figures: Array, size: Array, efficiency: Array) -> tuple[Array, Array]:
+    """Which stages follow the first good one, and their mean figure, or 0 if none does.
+
+    A good stage is about as efficient as the last quarter of the draws. A run that was still
+    improving in that quarter has stages that are too unequal to count alike.
+    """
+    ends = jnp.cumsum(size)
+    late = jnp.where(ends > 0.75 * ends[-1], size, 0)
+    is_good = efficiency >= SETTLED_EFFICIENCY * divide(*sums(late * efficiency, late))
+    settled = (jnp.arange(len(size)) > is_good.argmax()) & (size > 0)
+    sizes = jnp.where(settled, size, 0)
+    return settled, divide(*sums(sizes * figures, sizes))

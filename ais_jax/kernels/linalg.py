@@ -17,12 +17,15 @@ from jax.scipy.linalg import solve_triangular
 
 from ais_jax._device import device
 from ais_jax.kernels import entrywise
-from ais_jax.kernels.fusion import stored
-from ais_jax.kernels.reductions import short_sum, sums_in_sequence
+from ais_jax.kernels.cpu import short_sum, stored, sums_in_sequence
+from ais_jax.kernels.weights import divide
 
 # Up to this size, a sum that is written out fuses with its neighbours and vectorises over draws.
 _MOST_UNROLLED = 16
 _TILE, _LONGEST_TILE = 4, 8192
+
+# An eigenvalue of the correlation matrix within this many roundings of zero counts as zero.
+_ROUNDINGS = 32
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -179,3 +182,31 @@ def _small_cholesky(square: Array) -> Array:
 
     root = lax.scan(eliminate, (square + square.T) / 2, places)[1].T
     return jnp.where((jnp.diagonal(root) > 0).all(), root, jnp.nan)
+
+
+def invert_gram(gram: Array) -> tuple[Array, Array]:
+    """A generalised inverse of ``predictors @ predictors.T``, and its rank as a float.
+
+    It comes from the pseudo-inverse of the correlation matrix, so the predictors' units do not
+    matter, and those that are zero or collinear do no harm.
+    """
+    inverse_norms = divide(1, jnp.sqrt(jnp.diagonal(lax.stop_gradient(gram))))
+    units = jnp.outer(inverse_norms, inverse_norms)
+    tolerance = _ROUNDINGS * np.finfo(gram.dtype).eps
+    inverse = jnp.linalg.pinv(gram * units, rtol=tolerance, hermitian=True) * units
+    return inverse, jnp.round(jnp.sum(inverse * gram))
+
+
+def least_squares(predictors: Array, responses: Array) -> tuple[Array, Array]:
+    """Minimise ``‖responses − coefficients @ predictors‖²``, without an intercept.
+
+    Args:
+        predictors: Shape ``(J, n)``, of a size whose squares neither overflow nor underflow.
+        responses: Shape ``(k, n)``.
+
+    Returns:
+        The coefficients, of shape ``(k, J)``, and the residuals, of shape ``(k, n)``.
+    """
+    inverse, _ = invert_gram(matmul(predictors, predictors.T))
+    coefficients = matmul(matmul(responses, predictors.T), inverse)
+    return coefficients, responses - matmul(coefficients, predictors)

@@ -9,8 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ais_jax._device import device
-from ais_jax.kernels.elementary import log
-from ais_jax.kernels.fusion import for_each
+from ais_jax.kernels.cpu import for_each, log
 from ais_jax.kernels.weights import finite_or_zero
 
 T = TypeVar("T")

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from ais_jax.kernels.bits import random_words
-from ais_jax.kernels.elementary import ONE_BITS
+from ais_jax.kernels.cpu import ONE_BITS
+from ais_jax.kernels.noise import random_words
 
 # SciPy has direction numbers for this many dimensions.
 MOST_DIMENSIONS = 21_201

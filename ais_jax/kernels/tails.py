@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ais_jax.kernels.elementary import log1p
+from ais_jax.kernels.cpu import log1p
 from ais_jax.kernels.weights import finite_or_zero, scaled_weights
 
 _SHORTEST_TAIL = 5

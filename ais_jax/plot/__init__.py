@@ -8,7 +8,6 @@ from ais_jax.plot._convergence import convergence
 from ais_jax.plot._corner import corner
 from ais_jax.plot._errors import errors
 from ais_jax.plot._proposal_path import proposal_path
-from ais_jax.plot._stages import stages
-from ais_jax.plot._tail import tail
+from ais_jax.plot._weights import stages, tail
 
 __all__ = ["convergence", "corner", "errors", "proposal_path", "stages", "tail"]

@@ -10,8 +10,8 @@ import numpy as np
 from ais_jax._precision import in_own_precision
 from ais_jax.engine.result import Result
 from ais_jax.estimation.verdict import LEAST_ESS
-from ais_jax.plot import _canvas, _densities
-from ais_jax.plot._reading import check_result, find, weighted_draws
+from ais_jax.plot import _canvas, _corner
+from ais_jax.plot._canvas import check_result, find, weighted_draws
 from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.mixture import Mixture
 
@@ -69,11 +69,11 @@ def proposal_path(result: Result, parameters: Any = (0, 1), *, ax: Axes | None =
     ax = _canvas.one_axes(ax, (6, 4.6))
     counts = weights > 0
     is_seen = counts.any() and not result._record.misses_target
-    if is_seen and _densities.effective_size(weights) >= LEAST_ESS:
-        spans = [_densities.span_of(values, weights) for values in draws.T]
+    if is_seen and _corner.effective_size(weights) >= LEAST_ESS:
+        spans = [_corner.span_of(values, weights) for values in draws.T]
         x, y = draws[counts].T
         style = {"color": _canvas.GREY, "linestyle": "-" if result.reliable else "--"}
-        _densities.draw_joint(ax, x, y, weights[counts], spans, **style)
+        _corner.draw_joint(ax, x, y, weights[counts], spans, **style)
     _draw_path(ax, path, starts[rounds] + 1, len(plan.sizes))
     ax.use_sticky_edges = False
     ax.autoscale()

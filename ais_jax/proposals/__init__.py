@@ -4,15 +4,14 @@ from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.bounded import Beta, TruncatedExponential, Uniform
 from ais_jax.proposals.copula import GaussianCopula
 from ais_jax.proposals.discrete import Binomial, Categorical, Poisson
-from ais_jax.proposals.gaussian import Gaussian
+from ais_jax.proposals.elliptical import Gaussian, StudentT
 from ais_jax.proposals.kernel_density import KernelDensity
+from ais_jax.proposals.laplace_approximation import laplace
 from ais_jax.proposals.mixture import Mixture
-from ais_jax.proposals.mode import laplace
 from ais_jax.proposals.noise import Noise
 from ais_jax.proposals.positive import Exponential, Gamma
 from ais_jax.proposals.product import Product
 from ais_jax.proposals.split import SplitT
-from ais_jax.proposals.student import StudentT
 from ais_jax.proposals.tilting import tilt
 from ais_jax.proposals.transformed import Transformed
 from ais_jax.proposals.vegas_map import VegasMap

@@ -10,16 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax._inputs import as_finite, float_dtype, require
-from ais_jax.kernels.normal_scores import deepest_score
+from ais_jax.kernels.quantiles import deepest_score
 from ais_jax.proposals import base
-from ais_jax.proposals.base import Proposal
+from ais_jax.proposals.base import Proposal, count_normals, from_normals
 from ais_jax.proposals.coordinatewise import Coordinatewise
-from ais_jax.proposals.elliptical import Elliptical, checked_root
-from ais_jax.proposals.gaussian import Gaussian
-from ais_jax.proposals.given_normals import count_normals, from_normals
+from ais_jax.proposals.elliptical import Elliptical, Gaussian, checked_root, is_elliptical
 from ais_jax.proposals.noise import Noise
 from ais_jax.proposals.product import Product
-from ais_jax.proposals.subclasses import is_elliptical
 from ais_jax.proposals.tabulated import Tabulated, as_marginals
 
 

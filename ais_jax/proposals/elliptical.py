@@ -1,17 +1,28 @@
-"""What the Gaussian and the Student share: a location, a scale factor and a radial law."""
+"""The Gaussian and the Student: a location, a scale factor and a radial law."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ais_jax._inputs import as_finite, as_reals, float_dtype, require
-from ais_jax._pytree import is_traced
+from ais_jax._inputs import as_finite, as_number, as_positive, as_reals, float_dtype, require
+from ais_jax._pytree import is_traced, static
 from ais_jax.kernels import linalg
-from ais_jax.kernels.reductions import short_sum
+from ais_jax.kernels.cpu import short_sum
+from ais_jax.kernels.elliptical import gaussian_log_radial, student_log_radial
+from ais_jax.kernels.quantiles import student_at_score
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
+
+# A product of more uniforms than this needs could underflow in float32.
+_MOST_WHOLE_DF = 16
+
+# Everything between the standard law and the draws or their density.
+_DERIVED = (
+    *("sample", "draw", "place", "whiten", "squared_radius"),
+    *("log_prob", "log_prob_columns", "log_prob_at_radius"),
+)
 
 
 class Elliptical(Proposal):
@@ -130,3 +141,102 @@ def checked_root(square: Array, name: str) -> Array:
             f"its smallest eigenvalue is {np.linalg.eigvalsh(known)[0]:.3g}."
         ) from None
     return as_reals(root, name, square.dtype)
+
+
+class Gaussian(Elliptical):
+    """A normal distribution. Its tails are light: prefer ``StudentT`` for an unknown target.
+
+    Args:
+        mean: A vector of length d.
+        cov: A covariance matrix, a vector of variances, or one variance for every coordinate.
+            Adaptation keeps this form, so give a matrix to learn correlations.
+    """
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self._locate(mean, cov, "mean", "cov")
+
+    @property
+    def mean(self) -> Array:
+        """The location."""
+        return self.loc
+
+    @property
+    def cov(self) -> Array:
+        """The covariance, as a full matrix."""
+        return self.scale_matrix()
+
+    def standard(self, noise: Noise) -> Array:
+        return noise.normal(self.dim)
+
+    def log_radial(self, squared_radius: Array) -> Array:
+        return gaussian_log_radial(squared_radius, self.dim)
+
+    def sufficient(self, points: Array) -> Array:
+        """The sufficient statistics when the covariance is fixed: the points themselves."""
+        return points
+
+    def with_mean(self, mean: Array) -> Self:
+        """The maximum likelihood fit to statistics with this mean. The covariance is kept."""
+        return self.replace(loc=mean)
+
+    def tilted(self, theta: Array) -> Self:
+        """The density times ``exp(θ·x)``, normalised: the mean moves by ``cov · θ``."""
+        shift = linalg.apply_root(self.root, linalg.apply_root(self.root.T, theta[:, None]))
+        return self.replace(loc=self.loc + shift[:, 0])
+
+
+class StudentT(Elliptical):
+    """A Student distribution, with SciPy's parameters.
+
+    Args:
+        loc: A vector of length d.
+        shape: The scale matrix, its diagonal, or one number for every coordinate. The covariance
+            is ``shape · df / (df − 2)``. Adaptation keeps the form given.
+        df: The degrees of freedom, above zero. A whole Python number up to 16 is compiled in and
+            draws fastest. Give a JAX array to vary it without recompiling.
+    """
+
+    traced_df: Array | None
+    whole_df: int | None = static()
+
+    def __init__(self, loc: Any, shape: Any, df: Any) -> None:
+        self._locate(loc, shape, "loc", "shape")
+        checked = as_number(df, "df", self.loc.dtype, as_positive)
+        is_whole = isinstance(df, int | float | np.number) and df in range(_MOST_WHOLE_DF + 1)
+        self.traced_df, self.whole_df = (None, int(df)) if is_whole else (checked, None)
+
+    @property
+    def df(self) -> Any:
+        """The degrees of freedom."""
+        return self.traced_df if self.whole_df is None else self.whole_df
+
+    @property
+    def shape(self) -> Array:
+        """The scale matrix, as a full matrix."""
+        return self.scale_matrix()
+
+    def standard(self, noise: Noise) -> Array:
+        if noise._is_given and self.dim == 1:
+            return student_at_score(jnp.asarray(self.df, noise.dtype), noise.normal(1))
+        normal = noise.normal(self.dim)
+        stretch: Array = lax.optimization_barrier(jnp.sqrt(self.df / noise.chi_square(self.df)))
+        return normal * stretch
+
+    def log_radial(self, squared_radius: Array) -> Array:
+        return student_log_radial(squared_radius, self.dim, self.df)
+
+    def variance_factor(self) -> Array | float:
+        if self.whole_df is not None:
+            return self.whole_df / (self.whole_df - 2) if self.whole_df > 2 else 1.0
+        return jnp.where(self.df > 2, self.df / jnp.where(self.df > 2, self.df - 2, 1), 1)
+
+    def precision_factor(self, squared_radius: Array) -> Array:
+        factor: Array = (self.df + self.dim) / (self.df + squared_radius)
+        return factor
+
+
+def is_elliptical(proposal: Any) -> TypeGuard[Elliptical]:
+    """Whether its law follows from ``loc``, ``root``, ``standard`` and ``log_radial`` alone."""
+    return isinstance(proposal, Elliptical) and all(
+        getattr(type(proposal), name) is getattr(Elliptical, name) for name in _DERIVED
+    )

@@ -14,10 +14,8 @@ from ais_jax.kernels.mixtures import blocked_mixture_log_prob
 from ais_jax.kernels.quantiles import categorical_quantile
 from ais_jax.kernels.weights import log_sum
 from ais_jax.proposals.base import Proposal
-from ais_jax.proposals.elliptical import Elliptical
-from ais_jax.proposals.gaussian import Gaussian
+from ais_jax.proposals.elliptical import Elliptical, Gaussian, StudentT
 from ais_jax.proposals.noise import Noise
-from ais_jax.proposals.student import StudentT
 
 
 class KernelDensity(Proposal):

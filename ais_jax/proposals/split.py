@@ -13,9 +13,9 @@ from ais_jax._pytree import Partition
 from ais_jax.kernels import linalg
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.coordinatewise import as_vectors
-from ais_jax.proposals.mode import energy_of, laplace, problem_of
+from ais_jax.proposals.elliptical import StudentT
+from ais_jax.proposals.laplace_approximation import energy_of, laplace, problem_of
 from ais_jax.proposals.noise import Noise
-from ais_jax.proposals.student import StudentT
 
 # Where the target is probed along each axis, in units of the Laplace approximation.
 _DISTANCES = np.arange(1, 13) / 2

@@ -13,7 +13,7 @@ from jax import Array
 from ais_jax._inputs import as_reals, float_dtype
 from ais_jax._pytree import static
 from ais_jax.proposals.base import Proposal, as_proposal
-from ais_jax.proposals.gaussian import Gaussian
+from ais_jax.proposals.elliptical import Gaussian
 from ais_jax.proposals.noise import Noise
 from ais_jax.proposals.product import Product
 from ais_jax.proposals.scipy_laws import ScalarLaw, is_scipy, scalar_laws

@@ -9,10 +9,8 @@ from jax import Array, lax
 
 from ais_jax._inputs import as_count, as_finite, require
 from ais_jax._pytree import is_traced, static
-from ais_jax.kernels.elementary import log
-from ais_jax.kernels.fusion import for_each, stored
+from ais_jax.kernels.cpu import fold_rows, for_each, log, stored
 from ais_jax.kernels.quantiles import categorical_quantile
-from ais_jax.kernels.reductions import fold_rows
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.bounded import Uniform, off_the_ends
 from ais_jax.proposals.noise import Noise

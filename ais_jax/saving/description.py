@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from ais_jax._pytree import Pytree
-from ais_jax.engine.archive import Arrays, FileError, pack, unpack
-from ais_jax.engine.fingerprint import floats_within
-from ais_jax.engine.ordering import one_level
+from ais_jax.functions.fingerprint import floats_within
+from ais_jax.saving.archive import Arrays, FileError, pack, unpack
 from ais_jax.saving.fields import assemble, defaults_of, field_names, fields_of
 from ais_jax.saving.names import CLASSES, NAMES
+from ais_jax.saving.ordering import one_level
 
 Place = tuple[Any, ...]
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ais_jax._precision import in_float64
 from ais_jax._pytree import is_traced
-from ais_jax.engine import archive
 from ais_jax.engine.result import Result
+from ais_jax.saving import archive
 from ais_jax.saving.description import Reader, describe
 from ais_jax.solvers.paths.result import PathResult
 from ais_jax.tuning import Tuned

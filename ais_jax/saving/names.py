@@ -8,36 +8,34 @@ older descriptions in ``files.load``.
 from ais_jax import proposals
 from ais_jax._layout import LabelledLayout, Layout
 from ais_jax._pytree import Partition
-from ais_jax.engine.faults import Faults
 from ais_jax.engine.plan import Plan
 from ais_jax.engine.record import Record
 from ais_jax.engine.result import Result
 from ais_jax.engine.setup import Setup
 from ais_jax.engine.storage import Columns, Table, Tails
-from ais_jax.estimation.chance import Chance
-from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.ledger import Entry
+from ais_jax.estimation.estimate import Chance, Estimate
+from ais_jax.estimation.sums import Average, Entry, Tally
 from ais_jax.estimation.tail_fit import TailFit
-from ais_jax.estimation.tally import Average, Tally
 from ais_jax.estimation.verdict import Finding
+from ais_jax.functions.faults import Faults
 from ais_jax.interop.distributions import Distribution
 from ais_jax.interop.flows import Flow
 from ais_jax.proposals import tabulating
 from ais_jax.proposals.base import Foreign
 from ais_jax.proposals.tabulated import Tabulated
-from ais_jax.solvers.integrals.box import Box, OnBox
-from ais_jax.solvers.integrals.integral import Integral, IntegralHistory
-from ais_jax.solvers.integrals.peak_mixture import PeakMixture
-from ais_jax.solvers.integrals.published.beta_mixture import BetaMixture
-from ais_jax.solvers.integrals.published.cells import Cells
-from ais_jax.solvers.integrals.published.mapped_cells import MappedCells
-from ais_jax.solvers.integrals.trial import Winner
+from ais_jax.solvers.integral.box import Box, OnBox
+from ais_jax.solvers.integral.integral import Integral, IntegralHistory
+from ais_jax.solvers.integral.peak_mixture import PeakMixture
+from ais_jax.solvers.integral.published.beta_mixture import BetaMixture
+from ais_jax.solvers.integral.published.cells import Cells
+from ais_jax.solvers.integral.published.split_vegas import MappedCells
+from ais_jax.solvers.integral.trial import Winner
 from ais_jax.solvers.paths.result import PathResult
-from ais_jax.solvers.posteriors.cushioned import CushionedMixture
-from ais_jax.solvers.posteriors.posterior import Posterior
-from ais_jax.solvers.rare_events.checks import Clues
-from ais_jax.solvers.rare_events.layered import LayeredMixture
-from ais_jax.solvers.rare_events.rare_event import RareEvent
+from ais_jax.solvers.posterior.cushioned import CushionedMixture
+from ais_jax.solvers.posterior.posterior import Posterior
+from ais_jax.solvers.rare_event.checks import Clues
+from ais_jax.solvers.rare_event.layered import LayeredMixture
+from ais_jax.solvers.rare_event.rare_event import RareEvent
 from ais_jax.tuning import Tuned, TuningHistory
 
 CLASSES: dict[str, type] = {

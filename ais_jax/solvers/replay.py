@@ -13,8 +13,8 @@ from ais_jax.engine.method import Method
 from ais_jax.engine.plan import Plan
 from ais_jax.engine.result import Result, finish
 from ais_jax.engine.setup import Setup
-from ais_jax.engine.target import Values
-from ais_jax.proposals.gaussian import Gaussian
+from ais_jax.functions.target import Values
+from ais_jax.proposals.elliptical import Gaussian
 
 
 def in_sets(dim: int, dtype: Any, count: int, size: int, on_nan: str) -> Setup:

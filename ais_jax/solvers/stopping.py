@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from ais_jax.engine.black_box import BlackBox
-from ais_jax.engine.checkpoint import refuse_while_tracing
-from ais_jax.engine.faults import Faults
 from ais_jax.estimation.verdict import Finding
+from ais_jax.functions.black_box import BlackBox
+from ais_jax.functions.faults import Faults
+from ais_jax.runtime.checkpoint import refuse_while_tracing
 
 # With fewer sets, stopping when the error happens to look small would favour lucky error bars.
 LEAST_SETS_TO_STOP = 10

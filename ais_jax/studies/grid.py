@@ -12,17 +12,17 @@ from jax import Array
 
 from ais_jax._inputs import as_choice, as_count, as_key
 from ais_jax._pytree import is_tracing
-from ais_jax.engine.checkpoint import in_use
-from ais_jax.engine.chunks import Runs
-from ais_jax.engine.collecting import collect
-from ais_jax.engine.entry_points import in_dtype, resumable
 from ais_jax.engine.plan import NOISES
-from ais_jax.engine.processes import SharedCheckpoint, require_same
-from ais_jax.engine.program import Program
-from ais_jax.engine.progress import progress_bar
 from ais_jax.engine.replicates import as_num_replicates
 from ais_jax.engine.schedule import as_schedule
 from ais_jax.engine.solving import is_solver
+from ais_jax.functions.program import Program
+from ais_jax.runtime.checkpoint import in_use
+from ais_jax.runtime.chunks import Runs
+from ais_jax.runtime.collecting import collect
+from ais_jax.runtime.entry_points import in_dtype, resumable
+from ais_jax.runtime.loop import progress_bar
+from ais_jax.runtime.processes import SharedCheckpoint, require_same
 from ais_jax.studies.cells import Cell
 from ais_jax.studies.table import Study
 from ais_jax.studies.truths import truths_by_target

@@ -8,7 +8,7 @@ import numpy as np
 
 from ais_jax._inputs import as_choice
 from ais_jax._layout import Layout
-from ais_jax.studies.outcomes import QUANTITIES
+from ais_jax.studies.cells import QUANTITIES
 
 
 class Truth:

@@ -12,8 +12,7 @@ from ais_jax._compiling import compiled
 from ais_jax._inputs import as_finite, float_dtype
 from ais_jax._pytree import is_traced, take
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.kernels.least_squares import invert_gram
-from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.linalg import invert_gram, matmul
 from ais_jax.kernels.weights import divide, safe_sqrt
 from ais_jax.toolkit import _arrays, _terms
 from ais_jax.toolkit._moments import Moments, moments

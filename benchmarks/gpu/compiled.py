@@ -19,8 +19,8 @@ import ais_jax as aj
 from ais_jax._compiling import GPU_OPTIONS
 from ais_jax._device import Device, assume
 from ais_jax.engine import driver
-from ais_jax.engine.chunks import Mapped
-from ais_jax.engine.cost import cost_of
+from ais_jax.functions.jaxprs import cost_of
+from ais_jax.runtime.chunks import Mapped
 from benchmarks.common import header, row
 from benchmarks.gpu import calls, studies
 from benchmarks.problems import paper_density

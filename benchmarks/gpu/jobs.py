@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ais_jax._device import Device, assume
-from ais_jax.engine.checkpoint import Checkpoint
+from ais_jax.runtime.checkpoint import Checkpoint
 from benchmarks.gpu import calls, studies
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ais_jax as aj
-from ais_jax.kernels.bits import splitmix
+from ais_jax.kernels.noise import splitmix
 from benchmarks.paper import paper_method
 from benchmarks.problems import paper_density
 from benchmarks.speed.timing import timed

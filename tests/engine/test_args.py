@@ -9,8 +9,8 @@ import pytest
 from scipy import special, stats
 
 import ais_jax as aj
-from ais_jax.engine.devices import at_home
-from ais_jax.engine.target import args_for
+from ais_jax.functions.target import args_for
+from ais_jax.runtime.devices import at_home
 
 KEY, NORMAL = jax.random.key(0), aj.Gaussian([0.0], 1.0)
 

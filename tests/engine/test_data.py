@@ -12,7 +12,7 @@ from scipy import stats
 import ais_jax as aj
 from ais_jax._device import Device, assume
 from ais_jax._layout import Layout
-from ais_jax.engine.program import Program, at_columns
+from ais_jax.functions.program import Program, at_columns
 from ais_jax.proposals import SplitT, laplace
 from tests.checks import assert_right, count_compilations
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import ais_jax as aj
-from ais_jax.engine.jaxprs import factorises_batches
+from ais_jax.functions.jaxprs import factorises_batches
 from benchmarks import problems
 from tests.checks import assert_right, count_compilations
 

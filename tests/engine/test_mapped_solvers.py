@@ -7,7 +7,8 @@ import pytest
 from scipy import special, stats
 
 import ais_jax as aj
-from ais_jax.engine import chunks, replicates
+from ais_jax.engine import replicates
+from ais_jax.runtime import chunks
 from benchmarks import large_jobs
 from tests.checks import assert_right, count_compilations
 

@@ -9,7 +9,8 @@ from scipy import special
 
 import ais_jax as aj
 from ais_jax._device import Device
-from ais_jax.engine import chunks, plan, progress, result
+from ais_jax.engine import plan, result
+from ais_jax.runtime import chunks, loop
 from tests.checks import assert_right, count_compilations
 
 KEY, SCHEDULE = jax.random.key(5), [40] * 5
@@ -120,7 +121,7 @@ def test_progress_shows_in_a_terminal_and_not_in_a_log(runs, monkeypatch, is_ter
     stream = io.StringIO()
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(progress, "_SECONDS_UNSEEN", 0)
+    monkeypatch.setattr(loop, "_SECONDS_UNSEEN", 0)
     replicate()
     assert ("/2.80k" in stream.getvalue()) if is_terminal else not stream.getvalue()
 

@@ -4,7 +4,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from ais_jax.kernels.bits import fold_in, random_halves, random_words, splitmix, threefry
+from ais_jax.kernels.noise import fold_in, random_halves, random_words, splitmix, threefry
 
 pytestmark = pytest.mark.core
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from ais_jax.kernels import categorical
+from ais_jax.kernels import resampling
 
 N = 1500
 
@@ -24,7 +24,7 @@ def awkward_log_weights():
 
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-10), (False, 2e-5)])
 def test_the_alias_table_holds_exactly_the_weights(double, tolerance):
-    build = jax.jit(categorical.build_alias)
+    build = jax.jit(resampling.build_alias)
     for log_weights in awkward_log_weights():
         log_weights = log_weights.astype(float if double else np.float32)
         with jax.enable_x64(double):
@@ -40,8 +40,8 @@ def test_the_alias_table_holds_exactly_the_weights(double, tolerance):
 def test_every_node_is_the_sum_of_its_children_after_updates(count):
     rng = np.random.default_rng(1)
     log_weights = rng.normal(size=count)
-    nodes = jax.jit(categorical.build_tree)(log_weights)
-    update = jax.jit(categorical.update_tree)
+    nodes = jax.jit(resampling.build_tree)(log_weights)
+    update = jax.jit(resampling.update_tree)
     for value in (1e4, -np.inf, 0.3, -1e4, 2.0):
         sums = np.asarray(nodes)
         half = len(sums) // 2

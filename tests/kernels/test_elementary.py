@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from ais_jax.kernels.elementary import log, log1p, small_sin
+from ais_jax.kernels.cpu import log, log1p, small_sin
 
 pytestmark = pytest.mark.core
 

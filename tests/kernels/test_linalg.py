@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ais_jax.kernels import linalg
-from ais_jax.kernels.fusion import for_each
+from ais_jax.kernels.cpu import for_each
 
 pytestmark = pytest.mark.core
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ais_jax.kernels import categorical
+from ais_jax.kernels import resampling
 from ais_jax.kernels.resampling import (
     multinomial,
     residual,
@@ -19,11 +19,11 @@ DRAWS, REPLICATES = 12, 20_000
 
 
 def alias(key, log_weights, n):
-    return categorical.sample_alias(key, *categorical.build_alias(log_weights), n)
+    return resampling.sample_alias(key, *resampling.build_alias(log_weights), n)
 
 
 def tree(key, log_weights, n):
-    return categorical.sample_tree(key, categorical.build_tree(log_weights), len(log_weights), n)
+    return resampling.sample_tree(key, resampling.build_tree(log_weights), len(log_weights), n)
 
 
 def exact_variance(scheme):
@@ -42,7 +42,7 @@ def exact_variance(scheme):
 
 
 INDEPENDENT = [multinomial, alias, tree]
-SORTED = [systematic, stratified, categorical.sorted_multinomial]
+SORTED = [systematic, stratified, resampling.sorted_multinomial]
 
 
 @pytest.mark.parametrize("scheme", [*INDEPENDENT, *SORTED, residual])

@@ -7,7 +7,7 @@ from scipy import stats
 
 from ais_jax._inputs import float_dtype
 from ais_jax.proposals import Noise
-from ais_jax.proposals.better_noise import AntitheticNoise, SobolNoise
+from ais_jax.proposals.noise import AntitheticNoise, SobolNoise
 
 NOISES = [Noise, AntitheticNoise, SobolNoise]
 SIZE = 8192

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from ais_jax.proposals import Proposal, StudentT
-from ais_jax.proposals.better_noise import AntitheticNoise, SobolNoise
+from ais_jax.proposals.noise import AntitheticNoise, SobolNoise
 
 KEY = jax.random.key(0)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 import ais_jax as aj
 from ais_jax import proposals
-from ais_jax.engine.archive import VERSION
+from ais_jax.saving.archive import VERSION
 from ais_jax.saving.fields import field_names
 from ais_jax.saving.names import CLASSES
 

@@ -21,7 +21,9 @@ import pytest
 from scipy import stats
 
 import ais_jax as aj
-from ais_jax.engine import archive, checkpoint, chunks, host_loop
+from ais_jax.engine import host_loop
+from ais_jax.runtime import checkpoint, chunks
+from ais_jax.saving import archive
 
 SHEAR = np.array([[1.0, 0.5], [0.0, 1.0]])
 ARGS = (np.ones(2), 1.0, 2)

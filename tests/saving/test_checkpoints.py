@@ -14,7 +14,9 @@ import numpy as np
 import pytest
 
 import ais_jax as aj
-from ais_jax.engine import archive, checkpoint, host_loop, progress
+from ais_jax.engine import host_loop
+from ais_jax.runtime import checkpoint, loop
+from ais_jax.saving import archive
 from benchmarks import crashes
 from tests.checks import assert_right, count_compilations
 from tests.saving.examples import KEY, METHOD, assert_same, bell, rewrite
@@ -301,7 +303,7 @@ def test_a_process_that_is_killed_resumes(tmp_path):
 def test_progress_is_shown_on_a_terminal_only(is_terminal, monkeypatch):
     monkeypatch.setattr(sys, "stderr", screen := io.StringIO())
     monkeypatch.setattr(screen, "isatty", lambda: is_terminal)
-    monkeypatch.setattr(progress, "_SECONDS_UNSEEN", 0)
+    monkeypatch.setattr(loop, "_SECONDS_UNSEEN", 0)
     value = run(None).log_z.value
     assert ("/1.20k" in screen.getvalue()) if is_terminal else not screen.getvalue()
     assert jnp.isfinite(value)

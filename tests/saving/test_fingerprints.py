@@ -17,9 +17,9 @@ from scipy import special, stats
 
 import ais_jax as aj
 from ais_jax._layout import Layout
-from ais_jax.engine.checkpoint import Checkpoint
-from ais_jax.engine.fingerprint import fingerprint
-from ais_jax.engine.program import Program
+from ais_jax.functions.fingerprint import fingerprint
+from ais_jax.functions.program import Program
+from ais_jax.runtime.checkpoint import Checkpoint
 
 
 def traced(function, *args):

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import ais_jax as aj
-from ais_jax.engine import checkpoint
-from ais_jax.engine.archive import VERSION, read
+from ais_jax.runtime import checkpoint
+from ais_jax.saving.archive import VERSION, read
 from ais_jax.saving.fields import defaults_of, field_names
 from ais_jax.saving.names import CLASSES
 from tests.checks import assert_right

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from ais_jax.engine import archive
+from ais_jax.saving import archive
 from tests.checks import SIGMAS, assert_right
 from tests.saving.stored_calls import BUDGETS, CASES, at_every_save, processor
 

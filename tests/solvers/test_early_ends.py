@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import ais_jax as aj
-from ais_jax.solvers.posteriors.final_sample import FinalSample
-from ais_jax.solvers.rare_events.sets import Sets
+from ais_jax.solvers.posterior.final_sample import FinalSample
+from ais_jax.solvers.rare_event.sets import Sets
 from tests.checks import assert_right, warning_about
 
 KEY, ZERO = jax.random.key(0), np.zeros(1)

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import ais_jax as aj
-from ais_jax.solvers.rare_events.kriging.candidates import MULTIPLE, Candidates
-from ais_jax.solvers.rare_events.kriging.job import Shares
-from ais_jax.solvers.rare_events.kriging.surrogate import Surrogate
+from ais_jax.solvers.rare_event.kriging.candidates import MULTIPLE, Candidates
+from ais_jax.solvers.rare_event.kriging.job import Shares
+from ais_jax.solvers.rare_event.kriging.surrogate import Surrogate
 from benchmarks.reliability import STANDARD
 from tests.checks import assert_mean, assert_right, warning_about
 

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 import ais_jax as aj
-from ais_jax.estimation.chance import reliability_index
+from ais_jax.estimation.estimate import reliability_index
 from ais_jax.proposals.noise import Noise
-from ais_jax.solvers.rare_events.allocation import STEPS, Allocation
-from ais_jax.solvers.rare_events.layered import LayeredMixture
+from ais_jax.solvers.rare_event.allocation import STEPS, Allocation
+from ais_jax.solvers.rare_event.layered import LayeredMixture
 from benchmarks.reliability import STANDARD, further
 from tests.checks import (
     assert_mean,

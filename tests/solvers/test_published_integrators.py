@@ -6,12 +6,11 @@ from scipy import special, stats
 
 import ais_jax as aj
 from ais_jax.proposals.noise import Noise
-from ais_jax.solvers.integrals.published import isolating
-from ais_jax.solvers.integrals.published.beta_fitting import BetaFit, Data
-from ais_jax.solvers.integrals.published.beta_mixture import BetaMixture
-from ais_jax.solvers.integrals.published.cells import Cells
-from ais_jax.solvers.integrals.published.controlled import ControlledMean
-from ais_jax.solvers.integrals.published.extremes import Search
+from ais_jax.solvers.integral.published import divonne
+from ais_jax.solvers.integral.published.beta_mixture import BetaFit, BetaMixture, Data
+from ais_jax.solvers.integral.published.betas import ControlledMean
+from ais_jax.solvers.integral.published.cells import Cells
+from ais_jax.solvers.integral.published.survey import Search
 from tests.checks import assert_mean, assert_rate, assert_right, covers, warning_about
 
 METHODS = ["miser", "divonne", "split_vegas", "betas"]
@@ -110,9 +109,9 @@ def test_a_search_finds_a_gaussian_peak_and_a_corner():
 def test_a_split_leaves_the_inside_and_the_outside_equally_bad():
     @jax.jit
     def split(low, high, centre):
-        points = isolating.rays(low, high, centre)
+        points = divonne.rays(low, high, centre)
         heights = jnp.exp(-jnp.sum((points.T - centre) ** 2, 1) / 0.01)
-        return isolating.isolate(low, high, centre, heights, 4)
+        return divonne.isolate(low, high, centre, heights, 4)
 
     low, high, exists = map(np.asarray, split(np.zeros(2), np.ones(2), np.array([0.4, 0.5])))
     volumes = (high - low).prod(axis=1)

@@ -9,8 +9,8 @@ import pytest
 from scipy import special, stats
 
 import ais_jax as aj
-from ais_jax.solvers.posteriors.allocation import Allocation
-from ais_jax.solvers.posteriors.final_sample import FinalSample
+from ais_jax.solvers.posterior.allocation import Allocation
+from ais_jax.solvers.posterior.final_sample import FinalSample
 from tests.checks import assert_right, warning_about
 
 pytestmark = pytest.mark.core

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import ais_jax as aj
-from ais_jax.engine import chunks
+from ais_jax.runtime import chunks
 from ais_jax.studies.truths import truths_by_target
 from tests.checks import SIGMAS, count_compilations, covers
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ais_jax.studies.summaries import accuracy
+from ais_jax.studies.table import accuracy
 from tests.checks import assert_mean
 
 

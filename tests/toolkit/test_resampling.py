@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 from ais_jax import resampling
-from ais_jax.toolkit.resampling import AliasTable, SumTree
+from ais_jax.resampling import AliasTable, SumTree
 from tests.checks import assert_mean, count_compilations
 
 KEY = jax.random.key(0)

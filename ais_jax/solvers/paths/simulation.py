@@ -12,9 +12,9 @@ from ais_jax._compiling import compiled, make_room_to_compile
 from ais_jax._inputs import as_args, as_count, as_finite, as_key, float_dtype
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, static
-from ais_jax.engine.black_box import BlackBox
-from ais_jax.engine.program import Program
-from ais_jax.engine.target import check_log_density
+from ais_jax.functions.black_box import BlackBox
+from ais_jax.functions.program import Program
+from ais_jax.functions.target import check_log_density
 from ais_jax.kernels.weights import divide, scaled_weights
 from ais_jax.proposals import base
 from ais_jax.proposals.noise import Noise

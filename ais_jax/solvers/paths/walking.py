@@ -8,9 +8,9 @@ from jax import Array
 
 from ais_jax._pytree import Pytree
 from ais_jax.estimation.verdict import Finding
-from ais_jax.kernels.bits import fold_in
+from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import log_sum
-from ais_jax.solvers.looping import Loop
+from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.paths.result import Mean, PathResult
 
 _REMEDY = "Use more paths, or a proposal nearer to the law of the paths that matter."

@@ -1,0 +1,110 @@
+"""Where a method plugs into ``integrate``.
+
+A method is a function from a :class:`Job` to an :class:`Outcome`, listed in
+``integration.METHODS``. It works on the unit cube, and makes every evaluation of
+``job.integrand`` inside ``job.loop.repeat``. There are two kinds.
+
+One adapts on ``job.integrand.held_fixed()`` with part of the budget, and ends with
+``return finish_with_sobol(job, proposal, spent, faults)`` from ``final_sets.py``. The proposal is
+any ``Proposal`` on the unit cube whose ``draw`` transforms its noise.
+
+The other makes its own estimate. It passes the values behind that estimate through ``Tally.add``,
+from which the verdict is made, and builds the :class:`Outcome` itself.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ais_jax._inputs import as_number, require
+from ais_jax._pytree import Pytree, static
+from ais_jax.estimation.estimate import Estimate
+from ais_jax.estimation.verdict import Finding
+from ais_jax.functions.faults import Faults
+from ais_jax.runtime.loop import Loop
+from ais_jax.solvers.budget import require_budget
+from ais_jax.solvers.integral.integrand import Integrand
+from ais_jax.solvers.integral.sums import Moments, Tally
+
+
+class Tolerance(Pytree):
+    """Every row's standard error must be at most ``max(atol, rtol * |value|)``."""
+
+    rtol: Array
+    atol: Array
+
+    @classmethod
+    def of(cls, rtol: Any, atol: Any, dtype: Any) -> Self | None:
+        """Check the user's arguments."""
+
+        def check(value: Any, name: str) -> Array:
+            number = as_number(0 if value is None else value, name, dtype)
+            return require(number, lambda x: x >= 0, f"{name} must not be negative")
+
+        if rtol is None and atol is None:
+            return None
+        return cls(check(rtol, "rtol"), check(atol, "atol"))
+
+    def is_met(self, estimate: Estimate, is_complex: bool) -> Array:
+        """Whether an estimate of the rows suffices. A complex value counts by its modulus."""
+        value, stderr = jnp.abs(estimate.value), estimate.stderr
+        if is_complex:
+            value, stderr = (jnp.hypot(*jnp.split(rows, 2)) for rows in (value, stderr))
+        return jnp.all(stderr <= jnp.maximum(self.atol, self.rtol * value))
+
+
+class Outcome(Pytree):
+    """What a method found.
+
+    Attributes:
+        estimate: Of the rows: ``value`` and ``stderr`` have shape ``(rows,)``. ``integrate`` adds
+            the errors from rounding and from a heavy tail.
+        tally: The weighted values behind the estimate.
+        stages: The moments of each stage, along a leading axis, for the history and χ².
+        proposal: The final proposal on the unit cube, or ``None``.
+        num_evaluations: All that the method made.
+        num_adapting: How many of the first stages enter no estimate.
+        findings: The method's own checks.
+    """
+
+    estimate: Estimate
+    tally: Tally
+    stages: Moments
+    proposal: Any
+    num_evaluations: int = static()
+    num_adapting: int = static(default=0)
+    findings: tuple[Finding, ...] = ()
+
+
+@dataclasses.dataclass
+class Job:
+    """One call of ``integrate``, with its arguments checked.
+
+    Attributes:
+        budget: The most evaluations that the method may make.
+        peaks: The user's hints, as columns of the cube. There may be none.
+        tolerance: When to stop early. It is only given when the loop runs in Python.
+        so_far: A method may set this to a function from the loop's last complete state to an
+            outcome or ``None``. It is called if the run is interrupted.
+    """
+
+    key: Array
+    integrand: Integrand
+    budget: int
+    loop: Loop
+    peaks: Array
+    tolerance: Tolerance | None
+    so_far: Callable[[Any], Outcome | None] = lambda _: None
+
+    def require_budget(self, least: int) -> None:
+        """Raise the error for a budget that is too small."""
+        require_budget(self.budget + self.integrand.probes, least)
+
+    def no_faults(self) -> Faults:
+        """A clean record, to be threaded through the calls of the integrand."""
+        dim, dtype = self.integrand.dim, self.integrand.dtype
+        return Faults(np.zeros(3, dtype), np.zeros((3, dim), dtype))  # type: ignore[arg-type]

@@ -1,0 +1,134 @@
+"""The checks behind the verdict of ``probability``."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ais_jax._pytree import Pytree
+from ais_jax.engine.diagnosis import coarse_coordinate
+from ais_jax.estimation.estimate import Estimate
+from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.verdict import Finding, few_draws, too_few
+from ais_jax.functions.faults import STANDS_FOR_ZERO, Faults
+from ais_jax.kernels.weights import log_sum
+from ais_jax.solvers.rare_event.allocation import STEPS
+from ais_jax.solvers.rare_event.climbing import Search
+from ais_jax.solvers.rare_event.layered import LayeredMixture
+from ais_jax.solvers.rare_event.regions import Grouping
+
+_REMEDY = "Raise the budget, or make the score rise steadily towards the event."
+# A region of less than this share does not show that others of its kind would matter.
+_TELLING_SHARE = 0.01
+# Rounding by this share of the range of the failing draws moves the probability by about 1%.
+_COARSEST_ROUNDING = 2e-3
+
+
+class Clues(Pytree):
+    """What the search saw, which the final sample may not.
+
+    Attributes:
+        log_nan: The log of the probability that the score is NaN, by the scouts.
+        log_uncovered: The same for the part of the event that the final sample hardly reaches.
+        is_late: Which components the last wave of climbers found, if failing scouts were left.
+    """
+
+    log_nan: Array
+    log_uncovered: Array
+    is_late: Array
+
+    @classmethod
+    def of(cls, search: Search, proposal: LayeredMixture, log_total: Array) -> Self:
+        """``log_total`` is the log of the sum of the final weights in the event."""
+        scouts = search.scouts
+        # One final draw at such a place would outweigh all the others.
+        is_uncovered = proposal.log_weights(proposal.log_parts(scouts.normals)) > log_total
+        kinds = jnp.stack([scouts.is_nan, scouts.fails & is_uncovered])
+        log_nan, log_uncovered = log_sum(jnp.where(kinds, scouts.log_weights, -jnp.inf))
+        in_use = np.arange(len(proposal.locs)) < proposal.count
+        is_explained = (scouts.explained_by(proposal.locs) & in_use[:, None]).any(axis=0)
+        is_late = search.centres.waves == search.step // STEPS - 1
+        is_late &= (scouts.fails & ~is_explained).any() & ~proposal.is_nominal
+        return cls(log_nan, log_uncovered, is_late)
+
+    def findings(self, log_estimate: Estimate, regions: Grouping) -> list[Finding]:
+        """Signs of a region that the estimate lacks."""
+        uncovered = jnp.exp(self.log_uncovered - log_estimate.value)
+        # Late components in a region that was known before are no news.
+        is_news = self.is_late & (regions.shares > _TELLING_SHARE)
+        count = jnp.sum(regions.shares > 0)
+        return [
+            Finding(
+                jnp.isfinite(log_estimate.value) & (uncovered > 2 * log_estimate.stderr),
+                "The scouts met a part of the event that the final sample hardly reaches, and put "
+                "it at {ratio:.2g} times the estimate. " + _REMEDY,
+                ratio=uncovered,
+            ),
+            Finding(
+                is_news.any() & (count > 1),
+                "The search had found {count} failure regions, and was still finding more when its "
+                "share of the budget ran out. The estimate may be too low. Raise the budget.",
+                count=count,
+            ),
+        ]
+
+
+def nan_scores(faults: Faults, log_nan: Array, log_estimate: Estimate) -> Finding:
+    """NaN counts as no event, which matters if the other guess would move the estimate."""
+    share = jnp.exp(log_nan - log_estimate.value)
+    return Finding(
+        faults.counts[0] > 0,
+        "The score was NaN at {count:.0f} points, such as {point}, which count as outside the "
+        "event. Their probability is about {chance:.2g}. Return -inf or inf there, to say which "
+        'side they are on, or pass on_nan="zero".',
+        fatal=~(share < log_estimate.stderr / 4),
+        count=faults.counts[0],
+        point=faults.points[0],
+        chance=jnp.exp(log_nan),
+    )
+
+
+def precision(points: Array, scores: Array, fails: Array) -> list[Finding]:
+    """Rounding moves the edge of the event, which no error bar shows."""
+
+    def is_blurred(rows: Array) -> Array:
+        if not jnp.issubdtype(rows.dtype, jnp.floating):
+            return jnp.zeros(len(rows), bool)
+        counts = fails & (jnp.abs(rows) < -STANDS_FOR_ZERO)
+        high, low = (jnp.where(counts, part, -jnp.inf).max(axis=1) for part in (rows, -rows))
+        # A count or a plateau may have one value throughout the event.
+        size, extent = jnp.maximum(high, low), jnp.where(high + low > 0, high + low, 1)
+        return jnp.greater(np.finfo(rows.dtype).eps * size, _COARSEST_ROUNDING * extent)
+
+    return [
+        coarse_coordinate(is_blurred(points), points.dtype),
+        Finding(
+            is_blurred(scores[None])[0],
+            f"The precision of {scores.dtype} is too coarse for the score, whose spread is tiny "
+            "beside its size. Compute it without its constant part, or enable float64.",
+        ),
+    ]
+
+
+def of_sample(ess: Array, size: int, tail: TailFit, log_estimate: Estimate) -> list[Finding]:
+    """The checks that need the final draws alone."""
+    dtype = log_estimate.value.dtype
+    return [
+        Finding(
+            ess == 0,
+            "No event was found: no final draw reached the threshold. The event may be impossible, "
+            "or too small to find. " + _REMEDY,
+        ),
+        few_draws((ess > 0) & too_few(ess, size / 4), ess, _REMEDY),
+        Finding(
+            tail.is_beyond_allowance,
+            "The tail of the weights is heavy, so part of the event is seldom reached and the "
+            "error bars may be too small. " + _REMEDY,
+        ),
+        Finding(
+            (ess > 0) & (log_estimate.value < np.log(np.finfo(dtype).tiny)),
+            f"The estimate is below the range of {dtype}: read log_estimate.",
+            fatal=False,
+        ),
+    ]

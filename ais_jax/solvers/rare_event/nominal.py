@@ -1,0 +1,40 @@
+"""The law of the inputs, as a map from standard normal space."""
+
+from typing import Any, Self
+
+from jax import Array
+
+from ais_jax._inputs import float_dtype
+from ais_jax._layout import Layout
+from ais_jax._pytree import Pytree, static
+from ais_jax.functions.retracing import forget_if_changed
+from ais_jax.proposals.base import count_normals, dimension, from_normals
+from ais_jax.proposals.tabulated import as_law
+
+
+class Nominal(Pytree):
+    """Turns standard normals into points that have the nominal law.
+
+    Attributes:
+        law: The law, as a proposal.
+        dim: The number of normals that make one point, which may exceed its length.
+        dtype: The float type to work in.
+        layout: The layout of one point.
+    """
+
+    law: Any
+    dim: int = static()
+    dtype: Any = static()
+    layout: Layout = static()
+
+    @classmethod
+    def of(cls, nominal: Any) -> Self:
+        """Check the user's argument."""
+        if isinstance(nominal, cls):
+            return nominal
+        forget_if_changed(law := as_law(nominal, "nominal"))
+        return cls(law, count_normals(law), float_dtype(law), Layout.vector(dimension(law)))
+
+    def place(self, normals: Array) -> Array:
+        """Map ``(dim, n)`` columns of normals to ``(d, n)`` columns of points."""
+        return from_normals(self.law, normals.astype(self.dtype))
