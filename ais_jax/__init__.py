@@ -17,11 +17,11 @@ from ais_jax import (
 )
 from ais_jax._pytree import Pytree, static
 from ais_jax.adaptation import Adaptation, MomentMatching
-from ais_jax.engine.driver import run
 from ais_jax.engine.method import Method
-from ais_jax.engine.replicates import replicate
+from ais_jax.engine.plan import constant_schedule, growing_schedule
+from ais_jax.engine.replicate import replicate
 from ais_jax.engine.result import Result
-from ais_jax.engine.schedule import constant_schedule, growing_schedule
+from ais_jax.engine.run import run
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.weightings import Weighting
 from ais_jax.functions.black_box import BlackBox, BlackBoxError
@@ -39,13 +39,12 @@ from ais_jax.methods import (
 )
 from ais_jax.proposals import Gaussian, GaussianCopula, Mixture, Proposal, StudentT
 from ais_jax.saving.files import load, save
-from ais_jax.solvers.integral.integral import Integral
-from ais_jax.solvers.integral.integration import integrate
-from ais_jax.solvers.posterior.bayes_factor import log_bayes_factor
-from ais_jax.solvers.posterior.posterior import Posterior
-from ais_jax.solvers.posterior.sampling import sample
-from ais_jax.solvers.rare_event.rare_event import RareEvent
-from ais_jax.solvers.rare_event.solver import probability
+from ais_jax.solvers.integral.api import integrate
+from ais_jax.solvers.integral.result import Integral
+from ais_jax.solvers.posterior.api import sample
+from ais_jax.solvers.posterior.result import Posterior, log_bayes_factor
+from ais_jax.solvers.rare_event.api import probability
+from ais_jax.solvers.rare_event.result import RareEvent
 from ais_jax.studies.grid import study
 from ais_jax.studies.table import Study
 from ais_jax.tuning import Tuned, tune

@@ -65,7 +65,7 @@ def jit(
     static: Places = (),
     donate: Places = (),
     once: bool = False,
-    size: int = 0,
+    size: float = 0,
     around: Any = None,
 ) -> Any:
     """``jax.jit``, with the options that suit the device and the work.
@@ -85,7 +85,7 @@ def jit(
     return cached(function, options, static, donate)
 
 
-def _optimisation_level(once: bool, size: int) -> int:
+def _optimisation_level(once: bool, size: float) -> int:
     """2 is XLA's default. 1 compiles in a third of the time, and is as fast on small arrays.
 
     0 compiles sooner still, and runs several times slower.

@@ -14,6 +14,9 @@ from typing import Any, Self
 
 import jax
 
+# The name of the one axis along which work is shared among devices.
+AXIS = "devices"
+
 
 @dataclasses.dataclass(frozen=True)
 class Device:
@@ -112,3 +115,13 @@ def _text(path: Path) -> str:
         return path.read_text().strip()
     except OSError:
         return ""
+
+
+def refuse_oversized(num_numbers: float, itemsize: int, remedy: str) -> None:
+    """Raise at once if this many stored numbers, and one copy of them, cannot fit in memory."""
+    needed, available = 2 * num_numbers * itemsize, device().memory
+    if needed > available:
+        raise ValueError(
+            f"Storing the draws needs {needed / 2**30:,.1f} GiB of memory, and the device has "
+            f"{available / 2**30:,.1f} GiB. {remedy}"
+        )

@@ -173,6 +173,11 @@ def is_tracing() -> bool:
     return bool(get_opaque_trace_state() != _TOP_LEVEL)
 
 
+def held_fixed(tree: T) -> T:
+    """The tree as a constant to differentiation."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
 def select(condition: ArrayLike, chosen: T, other: T) -> T:
     """``where`` on every leaf. A Python bool is settled while tracing."""
     if isinstance(condition, bool):
@@ -262,3 +267,32 @@ def _of_many(count: int, is_batched: Any, *inputs: Any) -> tuple[Array, bool]:
 
 _differentiable = jax.custom_jvp(lambda *inputs: _batchable(*inputs))
 _differentiable.defjvp(lambda inputs, tangents: jax.jvp(_plain, inputs, tangents))
+
+
+def keys_as_words(tree: T) -> T:
+    """NumPy cannot hold a random key, such as one in ``args``, but it can hold its words."""
+    plain: T = jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, tree)
+    return plain
+
+
+def with_keys_of(like: T, plain: T) -> T:
+    """Undo :func:`keys_as_words`, where ``like`` has keys."""
+
+    def restore(old: Any, leaf: Any) -> Any:
+        if not is_key(old):
+            return leaf
+        return jax.random.wrap_key_data(leaf, impl=_implementation(old))
+
+    tree: T = jax.tree.map(restore, like, plain)
+    return tree
+
+
+def _implementation(key: Any) -> Any:
+    """That of a key, or of its shape alone."""
+    found = []
+    jax.eval_shape(lambda it: found.append(jax.random.key_impl(it)), key)
+    return found[0]
+
+
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -19,17 +19,11 @@ from ais_jax.adaptation import (
     Vegas,
 )
 from ais_jax.adaptation.cross_entropy import CrossEntropy, movable
-from ais_jax.engine.driver import run
 from ais_jax.engine.method import Method
 from ais_jax.engine.result import Result
-from ais_jax.estimation.weightings import (
-    DeterministicMixture,
-    DiscardEarly,
-    LastStage,
-    Pooled,
-    WeightedAIS,
-    Weighting,
-)
+from ais_jax.engine.run import run
+from ais_jax.estimation.reweightings import DeterministicMixture
+from ais_jax.estimation.weightings import DiscardEarly, LastStage, Pooled, WeightedAIS, Weighting
 from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.mixture import Mixture
 from ais_jax.proposals.vegas_map import VegasMap

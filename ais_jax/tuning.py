@@ -1,16 +1,17 @@
 """Fitting a proposal to a target with an optax optimiser."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ais_jax._compiling import compiled, make_room_to_compile
+from ais_jax._compiling import jit, make_room_to_compile
 from ais_jax._inputs import as_count, as_key, float_dtype
-from ais_jax._pytree import Pytree, all_finite, is_traced, select
+from ais_jax._pytree import Pytree, all_finite, is_traced, put, select
 from ais_jax.adaptation.descent import (
     Names,
     as_frozen,
@@ -29,9 +30,10 @@ from ais_jax.adaptation.objectives import (
 )
 from ais_jax.engine.diagnosis import COARSEST_ROUNDING
 from ais_jax.estimation.sums import log_size
+from ais_jax.functions.evaluator import Evaluator
 from ais_jax.functions.faults import screen
 from ais_jax.functions.gradients import has_step, refusing_jumps
-from ais_jax.functions.target import Programs, Values, as_target, has_black_box, trace_target
+from ais_jax.functions.target import Values, as_target
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import ess, finite_or_zero, log_sum, log_weights, normalize, temper
@@ -42,6 +44,7 @@ from ais_jax.proposals.noise import Noise
 from ais_jax.proposals.positive import Exponential, Gamma
 from ais_jax.proposals.product import Product
 from ais_jax.proposals.transformed import Transformed
+from ais_jax.runtime.loop import Loop
 
 _SMOOTH_FAMILIES = (Elliptical, Exponential, Gamma, Beta, TruncatedExponential, Uniform)
 # Weights are degenerate if it takes more draws than this to make one effective draw.
@@ -164,7 +167,8 @@ def tune(
             has no gradient.
     """
     key, target, proposal = as_key(key), as_target(target), base.as_proposal(proposal)
-    if has_black_box(target):
+    evaluator = Evaluator.for_proposal(target, proposal)
+    if evaluator.is_black_box:
         raise TypeError(
             "tune compiles the target, so it cannot take a BlackBox. "
             "Use run with ais_jax.adaptation.GradientStep."
@@ -179,7 +183,8 @@ def tune(
     )
     check_free(proposal, plan.frozen, "tune")
     make_room_to_compile()
-    tuned: Tuned = _tune(key, trace_target(target, proposal), proposal, plan)
+    # The steps are many, and their gradients gain by all that XLA can do.
+    tuned: Tuned = jit(_tune, static=3, size=math.inf)(key, evaluator, proposal, plan)
     return tuned
 
 
@@ -201,33 +206,42 @@ class _Plan(NamedTuple):
     pathwise: bool
 
 
-@compiled(static=3)
-def _tune(key: Array, programs: Programs, proposal: Any, plan: _Plan) -> Tuned:
+class _State(NamedTuple):
+    """``fit`` holds the optimiser's state, the free parameters and the objective's levels."""
+
+    number: Array
+    fit: tuple[Any, Any, Levels]
+    met_edge: Array
+    is_cold: Array
+    history: TuningHistory
+
+
+def _tune(key: Array, evaluator: Evaluator, proposal: Any, plan: _Plan) -> Tuned:
     dtype, live = float_dtype(proposal), jnp.ones(plan.batch_size, bool)
     build = functools.partial(with_parameters, proposal)
     warms_up = plan.objective != "reverse_kl" and plan.batch_size > _DRAWS_PER_EFFECTIVE
-    aim = (programs.log_density, None) if programs.log_density else programs.pair
+    aim = (evaluator.log_density, None) if evaluator.log_density else (None, evaluator.integrand)
     steps_per_look = min(_STEPS_PER_LOOK, max(plan.num_steps // _STEPS_PER_LOOK, 1))
 
-    def step(carry: Any, number: Array) -> tuple[Any, TuningHistory]:
-        (moving, free, levels), met_edge, is_cold = carry
+    def step(state: _State) -> _State:
+        number, (moving, free, levels), met_edge, is_cold, history = state
 
         def draw(free: Any) -> tuple[Array, Array]:
             return base.draw(build(free), Noise(fold_in(key, number), plan.batch_size, dtype))
 
         if plan.pathwise:
             points, to_parameters, log_q = jax.vjp(draw, free, has_aux=True)
-            slopes, log_aim = jax.grad(lambda x: _summed(_log_aim(programs, x)), has_aux=True)(
+            slopes, log_aim = jax.grad(lambda x: _summed(_log_aim(evaluator, x)), has_aux=True)(
                 points
             )
         else:
             points, log_q = draw(free)
-            log_aim = _log_aim(programs, points)
+            log_aim = _log_aim(evaluator, points)
         log_q = log_q.astype(dtype)
         log_aim = refusing_jumps(
             log_aim, aim, points, "the target", log_factors=-log_q, from_proposal=True
         )
-        values, flags = screen(Values(log_aim, None), log_q, live)
+        values, flags = screen(Values(log_aim), log_q, live)
         raw = log_weights(values.log_density, log_q)
         # A pathwise gradient misses the mass that crosses the edge of the support, or a step.
         met_edge |= (raw == -jnp.inf).any()
@@ -249,19 +263,17 @@ def _tune(key: Array, programs: Programs, proposal: Any, plan: _Plan) -> Tuned:
         accepted = all_finite((gradient, free, build(free), levels))
         log_z = log_sum(raw) - jnp.log(jnp.asarray(plan.batch_size, dtype))
         num_unusable = ((flags == 1) | (flags == 2)).sum()
-        history = TuningHistory(pull.loss, ess(raw), log_z, is_cold, ~accepted, num_unusable)
-        return (select(accepted, (moving, free, levels), carry[0]), met_edge, is_cold), history
+        figures = TuningHistory(pull.loss, ess(raw), log_z, is_cold, ~accepted, num_unusable)
+        fit = select(accepted, (moving, free, levels), state.fit)
+        return _State(number + 1, fit, met_edge, is_cold, put(history, number, figures))
 
     free = free_parameters(proposal, plan.frozen)
-    start = (
-        (plan.optimizer.init(free), free, Levels.start(dtype)),
-        jnp.asarray(False),
-        jnp.asarray(warms_up),
-    )
-    ((_, free, _), _, _), history = lax.scan(
-        step, start, jnp.arange(plan.num_steps, dtype=jnp.int32)
-    )
-    return Tuned(build(free), history)
+    fit = plan.optimizer.init(free), free, Levels.start(dtype)
+    kinds = dtype, dtype, dtype, bool, bool, int
+    blank = TuningHistory(*(jnp.zeros(plan.num_steps, kind) for kind in kinds))
+    first = _State(jnp.int32(0), fit, jnp.asarray(False), jnp.asarray(warms_up), blank)
+    last = Loop().repeat("tune", step, first, plan.num_steps)
+    return Tuned(build(last.fit[1]), last.history)
 
 
 def _warm_up(is_cold: Array, raw: Array, pull: Pull) -> tuple[Array, Pull]:
@@ -277,10 +289,10 @@ def _warm_up(is_cold: Array, raw: Array, pull: Pull) -> tuple[Array, Pull]:
     return is_cold, select(is_cold, Pull(pull.loss, shares - 1 / len(raw), power * shares), pull)
 
 
-def _log_aim(programs: Programs, points: Array) -> Array:
-    if programs.log_density is not None:
-        return programs(points).log_density
-    integrand = programs(points).integrand
+def _log_aim(evaluator: Evaluator, points: Array) -> Array:
+    if evaluator.log_density is not None:
+        return evaluator(points).log_density
+    integrand = evaluator(points).integrand
     assert integrand is not None
     return log_size(integrand)
 

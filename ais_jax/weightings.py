@@ -1,12 +1,17 @@
 """Ways to combine the stages, for adapting or for estimating."""
 
-from ais_jax.estimation.weightings import (
+from ais_jax.estimation.reweightings import (
     DeterministicMixture,
+    MixtureSoFar,
+    PastDraws,
+    PastProposals,
+    Reweighting,
+)
+from ais_jax.estimation.weightings import (
     DiscardEarly,
     EffectiveSampleSize,
     InverseVariance,
     LastStage,
-    MixtureSoFar,
     Pooled,
     PublishedWeightedAIS,
     SquareRoot,
@@ -22,8 +27,11 @@ __all__ = [
     "InverseVariance",
     "LastStage",
     "MixtureSoFar",
+    "PastDraws",
+    "PastProposals",
     "Pooled",
     "PublishedWeightedAIS",
+    "Reweighting",
     "SquareRoot",
     "Stages",
     "WeightedAIS",

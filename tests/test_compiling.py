@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import ais_jax as aj
-from ais_jax.solvers.integral.integration import METHODS
+from ais_jax.solvers.integral.api import METHODS
 from tests.checks import count_compilations
 
 pytestmark = pytest.mark.slow

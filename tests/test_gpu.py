@@ -16,7 +16,9 @@ from scipy import stats
 import ais_jax as aj
 from ais_jax._device import Device, assume
 from ais_jax._pytree import overwrite
-from ais_jax.engine import driver, plan
+from ais_jax.engine import plan
+from ais_jax.engine.run import Run
+from ais_jax.functions.evaluator import Evaluator
 from ais_jax.functions.jaxprs import _equations, cost_of
 from ais_jax.kernels import linalg
 from ais_jax.runtime import checkpoint
@@ -127,10 +129,11 @@ def test_overwriting_many_arrays_has_the_plain_values_and_gradients(axes):
 
 def host_waits(method, schedule):
     options = {"keep_draws": False, "on_nan": "warn", "noise": "independent"}
-    programs, _, method, setup = driver.prepare(
-        aj.Target(calls.skewed), method, schedule, options, 1
+    target = aj.Target(calls.skewed)
+    job = Run.of(
+        Evaluator.for_proposal(target, method.proposal), target, method, schedule, **options
     )
-    stages = jax.make_jaxpr(driver.Run(setup).last_state)(KEY, programs, method)
+    stages = jax.make_jaxpr(Run.traced_state)(job, KEY)
     # A choice by platform is settled before compiling.
     kept = (it for it in _equations(stages.jaxpr) if not it.params.get("branches_platforms"))
     return {"cond", "while", "cholesky"} & {it.primitive.name for it in kept}
@@ -210,7 +213,7 @@ def older_replicates(path, count):
 def test_replicates_that_were_saved_in_a_gpus_wider_batches_go_on(tmp_path, monkeypatch):
     """The file is from format version 1, with JAX's backend made to read "gpu"."""
     stored = Path(__file__).parent / "saving" / "version_1" / "gpu" / "replicate.checkpoint"
-    description, arrays = archive.read(stored)
+    _, description, arrays = archive.read(stored)
     if description["problem"]["JAX"] != jax.__version__:
         pytest.skip("Another release of JAX refuses the file.")
     platform = checkpoint._platform() | {"device": "gpu"}

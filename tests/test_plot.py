@@ -414,7 +414,7 @@ def test_the_table_in_a_notebook_says_what_the_text_says(name):
 
 
 def test_names_and_warnings_stay_text():
-    name, table = "<script>&amp;", report.Table()
+    name, table = "<script>&amp;", report.EstimateTable()
     estimate = aj.Estimate({name: np.array([1.0])}, {name: np.array([0.25])})
     assert Page(estimate).words == ["value", "stderr", f"{name}[0]", "1.00", "0.25"]
     table.add([name], estimate, Layout.vector(1))

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import ais_jax as aj
-from ais_jax.solvers.integral.integral import IntegralHistory
+from ais_jax.solvers.integral.result import IntegralHistory
 from ais_jax.solvers.rare_event.regions import Region
 from ais_jax.tuning import TuningHistory
 

@@ -8,10 +8,12 @@ from ais_jax.adaptation.moment_matching import MomentMatching
 from ais_jax.adaptation.population import PopulationMeans
 from ais_jax.adaptation.risks import GeneralizedMoments, KullbackLeibler, Risk, Variance
 from ais_jax.adaptation.vegas import Vegas
+from ais_jax.estimation.verdict import Finding
 
 __all__ = [
     "Adaptation",
     "Batch",
+    "Finding",
     "GeneralizedMoments",
     "GradientStep",
     "KullbackLeibler",

@@ -1,12 +1,14 @@
 """What an adaptation is, and what the engine shows it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 from jax import Array
 
 from ais_jax._pytree import Pytree
+from ais_jax.estimation.verdict import Finding
 from ais_jax.proposals.base import dimension
 
 
@@ -66,10 +68,12 @@ class Adaptation(Pytree):
         guard: Whether the engine buffers small stages, pools stages that agree on Z but have few
             effective draws, and tempers the newest draws while even their pool is degenerate.
         online: Whether the rule sees only the newest draws, whatever the method's weighting.
+        aims_at_integrand: Whether by default it aims at integrand times target, if there is one.
     """
 
     guard: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
     online: ClassVar[bool] = False
+    aims_at_integrand: ClassVar[bool] = False
 
     def check(self, proposal: Any) -> None:
         """Raise ``TypeError`` or ``ValueError`` if this rule cannot adapt this proposal."""
@@ -105,6 +109,25 @@ class Adaptation(Pytree):
     def carry_over(self, statistics: Any, old: Any, new: Any) -> Any:
         """Restate statistics that were observed under the old proposal for the new one."""
         return statistics
+
+    def scorer(self) -> Callable[..., Any] | None:
+        """A further function of a point, held in a static field, for the engine to evaluate.
+
+        Its values come in ``Batch.scores``, and ``Batch.log_aim`` is then the target itself.
+        """
+        return None
+
+    def event_of(self, scores: Array) -> Array | None:
+        """What is integrated, given these scores, if the target has no integrand of its own."""
+        return None
+
+    def stage_figures(self, state: Any) -> dict[str, Array]:
+        """What ``result.history.figures`` keeps of the state that each stage leaves."""
+        return {}
+
+    def own_findings(self, figures: dict[str, Array]) -> list[Finding]:
+        """The rule's own checks of a finished run, from the figures of every stage."""
+        return []
 
     @property
     def needs_draws(self) -> bool:

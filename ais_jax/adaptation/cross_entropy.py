@@ -14,6 +14,7 @@ from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.adaptation.mixture_em import MixtureEM
 from ais_jax.adaptation.moment_matching import MomentMatching
 from ais_jax.adaptation.risks import KullbackLeibler, MeanStatistics
+from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.weights import ess, log_weights, normalize
 from ais_jax.proposals.base import as_proposal, draw_dtype
 from ais_jax.proposals.bounded import Uniform
@@ -42,6 +43,7 @@ class CrossEntropy(Adaptation):
     elite: Array
     smoothing: Array
     online: ClassVar[bool] = True
+    aims_at_integrand: ClassVar[bool] = True
 
     def __init__(
         self, proposal: Any, score: Any, threshold: Any, elite: Any, scale: bool, smoothing: Any
@@ -87,6 +89,28 @@ class CrossEntropy(Adaptation):
         fit, fitted = self.fit.update(state.fit, proposal, lesson)
         smoothed = jax.tree.map(lambda a, b: a + self.smoothing * (b - a), fitted, proposal)
         return Progress(level, fit), smoothed
+
+    def scorer(self) -> Callable[..., Any] | None:
+        return self.score
+
+    def event_of(self, scores: Array) -> Array | None:
+        return None if self.threshold is None else scores >= self.threshold
+
+    def stage_figures(self, state: Progress) -> dict[str, Array]:
+        return {} if self.threshold is None else {"level": state.level}
+
+    def own_findings(self, figures: dict[str, Array]) -> list[Finding]:
+        if self.threshold is None:
+            return []
+        short = Finding(
+            figures["level"][-1] < self.threshold,
+            "The levels rose only to {level:.6g}, short of the threshold {threshold:.6g}. Use "
+            "more or larger stages, and scale=False. The score may also be flat or bounded.",
+            fatal=False,
+            level=figures["level"][-1],
+            threshold=self.threshold,
+        )
+        return [short]
 
 
 def _next_level(batch: Batch, previous: Array, elite: Array) -> Array:

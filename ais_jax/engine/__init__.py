@@ -1,4 +1,4 @@
-"""The driver, and the pure steps from which researchers can build their own loops.
+"""The pure steps of a run, from which researchers can build their own loops.
 
 ```python
 state = init(key, method, schedule)
@@ -9,8 +9,7 @@ result = finish(state)
 ```
 """
 
-from ais_jax.engine.driver import advance, finish
-from ais_jax.engine.history import History
-from ais_jax.engine.steps import Question, State, ask, init, tell
+from ais_jax.engine.record import History
+from ais_jax.engine.steps import Question, State, advance, ask, finish, init, tell
 
 __all__ = ["History", "Question", "State", "advance", "ask", "finish", "init", "tell"]

@@ -62,7 +62,7 @@ def diagnose(
     """
     setup, settled = record.setup, record.settled
     if nan_share is None:
-        nans = jnp.where(record.is_settled, record.ledger.get()[1], 0)
+        nans = jnp.where(record.is_settled, record.sums.get()[1], 0)
         nan_share = divide(nans.sum(), settled.mass.count)
     judged = settled.judged(setup.by_integrand)
     advice = _advice(record, remedy)
@@ -93,25 +93,14 @@ def diagnose(
                 made=record.updates[0],
             )
         )
-    if record.levels is not None and record.threshold is not None:
-        findings.append(
-            Finding(
-                record.levels[-1] < record.threshold,
-                "The levels rose only to {level:.6g}, short of the threshold {threshold:.6g}. Use "
-                "more or larger stages, and scale=False. The score may also be flat or bounded.",
-                fatal=False,
-                level=record.levels[-1],
-                threshold=record.threshold,
-            )
-        )
-    return Diagnosis(shape, findings)
+    return Diagnosis(shape, [*findings, *record.findings])
 
 
 def _advice(record: Record, remedy: str) -> _Advice:
-    if record.past is None or record.setup.by_integrand:
+    if record.draws is None or record.setup.by_integrand:
         return _Advice(_REMEDY_WITHOUT_DRAWS, {})
     log_weights = record.column_log_weights(settled=True)
-    points = record.past.points.astype(log_weights.dtype)
+    points = record.draws.points.astype(log_weights.dtype)
     # The weights cannot give a scale here, since one draw may have them all.
     shares = normalize(jnp.where(log_weights > -jnp.inf, 0, log_weights))
     offsets = jnp.where(shares > 0, jnp.abs(points - matmul(points, shares)[:, None]), 0)
@@ -177,7 +166,7 @@ def _sample_size(record: Record, judged: Average, advice: _Advice) -> list[Findi
 
     weighted = record.weighted.judged(record.setup.by_integrand)
     # The verdict on an event is about its probability, which comes from the settled stages.
-    weighted = weighted if record.levels is None else judged
+    weighted = judged if record.setup.has_score else weighted
     empty = weighted.ess[0] == 0
     subject = "weight times integrand" if record.setup.by_integrand else "weight"
     findings = [
@@ -202,14 +191,14 @@ def _sample_size(record: Record, judged: Average, advice: _Advice) -> list[Findi
                 sets=sets,
             )
         )
-    heft = record.settled.heft
-    if heft is not None and not record.setup.by_integrand:
+    sizes = record.settled.absolute
+    if sizes is not None and not record.setup.by_integrand:
         findings.append(
             Finding(
-                ~is_small(judged) & is_small(heft),
+                ~is_small(judged) & is_small(sizes),
                 "Only {ess:.1f} effective draws fall where the integrand matters. Use more draws, "
                 'or adapt with aim="integrand".',
-                ess=heft.ess[0],
+                ess=sizes.ess[0],
             )
         )
     return findings
@@ -222,10 +211,10 @@ def _tails(record: Record, advice: _Advice) -> tuple[Array, list[Finding]]:
     """
     setup = record.setup
     tails = []
-    if not setup.by_integrand and record.past is None:
+    if not setup.by_integrand and record.draws is None:
         fit = record.fit_maxima(0)
         tails.append(("the weights", fit.shape, fit.is_heavy, advice.text))
-    if not setup.by_integrand and record.past is not None:
+    if not setup.by_integrand and record.draws is not None:
         fits = record.allowed_tails or record.fit_tails()
         heavy = fits.is_beyond_allowance if record.allowed_tails else fits.is_heavy
         tails.append(("the weights", fits.shape[0], heavy[0], advice.text))

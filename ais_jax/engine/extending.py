@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax._compiling import compiled
+from ais_jax.engine.ledger import Ledger, Tails, log_terms, read_columns
+from ais_jax.engine.method import Setup
 from ais_jax.engine.plan import Plan
-from ais_jax.engine.setup import Setup
 from ais_jax.engine.steps import State
-from ais_jax.engine.storage import Tails
-from ais_jax.estimation.sums import log_size
 from ais_jax.functions.fingerprint import fingerprint
 from ais_jax.runtime.checkpoint import Checkpoint
 from ais_jax.saving.archive import decoding
@@ -25,7 +24,7 @@ def notes_on(plan: Plan) -> dict[str, Any]:
     return {"ends": ends, "width": plan.width, "sizes": fingerprint(plan.sizes)}
 
 
-def legs(setup: Setup, checkpoint: Checkpoint | None) -> list[Setup]:
+def segments(setup: Setup, checkpoint: Checkpoint | None) -> list[Setup]:
     """The run that the checkpoint has begun, and then the one asked for, if that is longer."""
     if checkpoint is None or (notes := checkpoint.next_notes) is None:
         return [setup]
@@ -41,23 +40,27 @@ def legs(setup: Setup, checkpoint: Checkpoint | None) -> list[Setup]:
             f"stages to the checkpoint's {ends[-1]}"
         )
 
-    def leg(ends: tuple[int, ...]) -> Setup:
+    def segment(ends: tuple[int, ...]) -> Setup:
         changes: dict[str, Any] = {"sizes": sizes[: ends[-1]], "width": width, "pauses": ends[:-1]}
         return dataclasses.replace(setup, plan=Plan(**setup.plan.recipe | changes))
 
-    return [leg(ends)] if ends[-1] == len(sizes) else [leg(ends), leg((*ends, len(sizes)))]
+    return (
+        [segment(ends)] if ends[-1] == len(sizes) else [segment(ends), segment((*ends, len(sizes)))]
+    )
 
 
 def extend(finished: State, fresh: State) -> State:
     """The first state of a longer run, brought to where a run of its first stages ended."""
-    old = finished.replace(setup=fresh.setup, tails=fresh.tails, subtotal=fresh.subtotal)
-    if old.learner is not None and fresh.learner is not None:
+    later, adapter = fresh.ledger, finished.adapter
+    ledger = finished.ledger.replace(setup=later.setup, tails=later.tails, subtotal=later.subtotal)
+    if adapter is not None and fresh.adapter is not None:
         # A round has just ended, so nothing in the window is needed.
-        old = old.replace(learner=old.learner.replace(window=fresh.learner.window))
-    state: State = _overlay(old, fresh)
-    if state.past is None:
-        return state.replace(tails=_pooled_tails(finished, fresh))
-    return state.replace(tails=_tails_of_draws(state))
+        learner = adapter.learner.replace(window=fresh.adapter.learner.window)
+        adapter = adapter.replace(learner=learner)
+    state: State = _overlay(finished.replace(ledger=ledger, adapter=adapter), fresh)
+    has_draws = ledger.draws is not None
+    tails = _tails_of_draws(state) if has_draws else _pooled_tails(finished.ledger, later)
+    return state.replace(ledger=state.ledger.replace(tails=tails))
 
 
 @compiled(once=True)
@@ -74,19 +77,18 @@ def _overlay(old: State, fresh: State) -> State:
 
 @compiled()
 def _tails_of_draws(state: State) -> Tails:
-    past, plan = state.past, state.setup.plan
-    assert past is not None
+    draws, plan = state.ledger.draws, state.setup.plan
+    assert draws is not None
 
     def record(batch: Array, tails: Tails) -> Tails:
-        part = past.read(batch * plan.width, plan.width)
-        rows = [] if part.values is None else [part.log_weights + log_size(part.values)]
-        return tails.record(plan, batch, jnp.stack([part.log_weights, *rows]))
+        part = read_columns(draws, batch * plan.width, plan.width)
+        return tails.record(plan, batch, log_terms(part))
 
-    tails: Tails = lax.fori_loop(jnp.int32(0), state.batch, record, state.tails)
+    tails: Tails = lax.fori_loop(jnp.int32(0), state.batch, record, state.ledger.tails)
     return tails
 
 
-def _pooled_tails(finished: State, fresh: State) -> Tails:
+def _pooled_tails(finished: Ledger, fresh: Ledger) -> Tails:
     """Without the draws, the maxima of each old period join the new one in which it began."""
     old, new = np.asarray(finished.tails.maxima), np.array(fresh.tails.maxima)
     firsts = np.searchsorted(finished.setup.plan.period, np.arange(old.shape[1]))

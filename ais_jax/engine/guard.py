@@ -1,4 +1,4 @@
-"""The guard's decisions: when the pool restarts, and whether it teaches, waits or is passed over.
+"""The guard's decisions: whether pooled stages are forgotten, teach, wait or are passed over.
 
 A low effective sample size has two causes. A proposal that is far from the mass needs tempering to
 get there, and finds more mass at every stage. One that spans several modes stays inefficient, but
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ais_jax.engine.storage import Columns
+from ais_jax.engine.ledger import Draws
 from ais_jax.kernels.cpu import sums
 from ais_jax.proposals.mixture import Mixture
 
@@ -25,7 +25,7 @@ _PATIENCE = 10
 _MEMORY = 2
 
 
-class Sample(NamedTuple):
+class Quality(NamedTuple):
     """Untempered draws: the log of their mean weight, one over their ESS, and their number."""
 
     log_z: Array
@@ -40,7 +40,7 @@ class Ruling(NamedTuple):
     waits: Array
 
 
-def least_ess(block: Columns) -> Array:
+def least_ess(block: Draws) -> Array:
     """The effective sample size that is enough to learn from, whatever earlier stages found.
 
     It is at most half the draws inside the support, since tempering cannot revive the others.
@@ -51,7 +51,7 @@ def least_ess(block: Columns) -> Array:
 
 
 def restarts(
-    older: Sample, newest: Sample, both: Sample, least: Array, dim: int, spent: Any
+    older: Quality, newest: Quality, both: Quality, least: Array, dim: int, spent: Any
 ) -> Array:
     """Whether the older draws are forgotten. ``spent`` ones stay only while they are needed."""
     ratio = jnp.exp(newest.log_z - older.log_z)
@@ -69,13 +69,13 @@ def restarts(
     return (older.concentration == 0) | is_outdone
 
 
-def share_kept(older: Sample, least: Array, spent: Array) -> Array:
+def share_kept(older: Quality, least: Array, spent: Array) -> Array:
     """How much the older draws count. A method that learns from its last stage lets them fade."""
     share = jnp.minimum(_MEMORY * least * older.concentration, 1)
     return jnp.where(spent & (share > 0), share, 1)
 
 
-def rule_on(proposal: Any, ess: Array, newest: Columns, rounds: Any, can_wait: bool) -> Ruling:
+def rule_on(proposal: Any, ess: Array, newest: Draws, rounds: Any, can_wait: bool) -> Ruling:
     """What becomes of a pool that holds this many rounds' worth of draws."""
     least, dim = least_ess(newest), len(newest.points)
     # Once stages agree, two effective draws for each entry of a mean or a covariance will do.

@@ -1,26 +1,24 @@
-"""Feeding an adaptation: buffering small stages, pooling, and tempering degenerate weights."""
+"""Updating the proposal from weighted draws, under the guard's rulings."""
 
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ais_jax._device import device
 from ais_jax._layout import Layout
-from ais_jax._pytree import Pytree, all_finite, overwrite, select, when
+from ais_jax._pytree import Pytree, all_finite, select
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
-from ais_jax.engine.coverage import density_of, density_ratio, with_reach
-from ais_jax.engine.guard import Sample, least_ess, restarts, rule_on, share_kept
-from ais_jax.engine.plan import Plan, look_up
-from ais_jax.engine.pool import Pool, pool_of
-from ais_jax.engine.storage import Columns
-from ais_jax.kernels.cpu import log, seldom
+from ais_jax.engine.guard import Quality, least_ess, restarts, rule_on, share_kept
+from ais_jax.engine.ledger import Draws
+from ais_jax.engine.plan import Plan
+from ais_jax.kernels.cpu import count_true, seldom, sums
 from ais_jax.kernels.linalg import root_diagonal
 from ais_jax.kernels.weights import (
     divide,
     ess,
+    finite_or_zero,
     log_sum,
     log_weights,
     normalize,
@@ -30,91 +28,198 @@ from ais_jax.kernels.weights import (
 from ais_jax.proposals.elliptical import Elliptical
 
 
+class Summary(Pytree):
+    """What a rule observed of some pooled draws, with the sums that give their share in a merge.
+
+    Attributes:
+        statistics: What the rule observed.
+        log_mass: log Σ α w.
+        log_count: log Σ α.
+        concentration: One over the effective sample size.
+        count: The number of draws.
+        tempered: Whether the statistics came from tempered weights.
+        spent: Whether the weighting has no more use for these draws.
+    """
+
+    statistics: Any
+    log_mass: Array
+    log_count: Array
+    concentration: Array
+    count: Array
+    tempered: Array
+    spent: Array
+
+    @classmethod
+    def empty(cls, like: Any, dtype: Any) -> Self:
+        """A summary of no draws."""
+        statistics = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
+        zero, no = jnp.zeros((), dtype), jnp.asarray(False)
+        return cls(statistics, zero - jnp.inf, zero - jnp.inf, zero, zero, no, no)
+
+    @property
+    def ess(self) -> Array:
+        """The effective sample size."""
+        return divide(1, self.concentration)
+
+    def emptied(self) -> Self:
+        """A summary of no draws, like this one."""
+        return self.empty(self.statistics, self.count.dtype)
+
+    @property
+    def quality(self) -> Quality:
+        """What the guard needs to know."""
+        return Quality(self.log_mass - self.log_count, self.concentration, self.count)
+
+    def faded(self, share: Array) -> Self:
+        """The same statistics, counting for this share of their draws in a merge."""
+        log_share = jnp.log(share)
+        return self.replace(
+            log_mass=self.log_mass + log_share,
+            log_count=self.log_count + log_share,
+            count=self.count * share,
+        )
+
+    def unless(self, dropped: Array) -> Self:
+        """This summary, to be added to; or an empty one if it is dropped or cannot be added to."""
+        usable = ~dropped & ~self.tempered & all_finite(self.statistics)
+        return select(usable, self.replace(spent=jnp.asarray(False)), self.emptied())
+
+    def merge(self, rule: Adaptation | None, newer: "Summary") -> Self:
+        """Both summaries together. Without a rule, only the sums are merged."""
+        log_mass, share = _add_logs(self.log_mass, newer.log_mass)
+        return self.replace(
+            statistics=rule and rule.merge(self.statistics, newer.statistics, share),
+            log_mass=log_mass,
+            log_count=_add_logs(self.log_count, newer.log_count)[0],
+            concentration=(1 - share) ** 2 * self.concentration + share**2 * newer.concentration,
+            count=self.count + newer.count,
+        )
+
+    def lesson(self) -> Lesson:
+        """What the rule is told."""
+        return Lesson(self.statistics, self.ess, self.quality.log_z, self.count, self.tempered)
+
+
+def _add_logs(older: Array, newer: Array) -> tuple[Array, Array]:
+    """The log of the sum and the share of ``newer``, with finite gradients at −∞."""
+    peak = jax.lax.stop_gradient(jnp.maximum(older, newer))
+    old, new = (jnp.exp(term - finite_or_zero(peak)) for term in (older, newer))
+    total = jnp.where(old + new == 0, 1, old + new)
+    return peak + jnp.log(total), new / total
+
+
+def summary_of(
+    rule: Adaptation,
+    proposal: Any,
+    block: Draws,
+    weights: Array,
+    peak: Array,
+    log_alpha: Array,
+    *,
+    tempered: bool = False,
+) -> Summary:
+    """The summary of one block, whose weights are scaled by ``exp(peak)``."""
+    total, squares = sums(weights, weights * weights)
+    count = count_true(block.live, weights.dtype)
+    batch = Batch(
+        block.points, weights * divide(1, total), block.log_aim, block.log_proposal, block.live
+    )
+    if rule.guard and not tempered:
+        batch = batch.replace(thin=total * total < least_ess(block) * squares)
+    return Summary(
+        rule.observe(proposal, batch),
+        log_alpha + peak + jnp.log(jnp.where(total == 0, 1, total)),
+        log_alpha + jnp.log(count),
+        divide(squares, total * total),
+        count,
+        jnp.asarray(tempered),
+        jnp.asarray(False),
+    )
+
+
 class Learner(Pytree):
-    """The adaptation's side of a run.
+    """The rule's side of a run. It is small, so that a branch can pass it on without a copy.
 
     Attributes:
         proposal: The current proposal.
         state: The rule's own state.
-        pool: The merged statistics, for a rule that has them.
+        summary: The merged statistics, for a rule that has them.
         window: The newest draws, where one batch is not enough.
-        log_alphas: For a rule that needs the draws, the weighting of each stored batch.
+        log_alphas: For a rule that reads the stored draws, the weighting of each batch of them.
         counts: The number of updates that were made, and that were rejected.
     """
 
     proposal: Any
     state: Any
-    pool: Pool | None
-    window: Columns | None
+    summary: Summary | None
+    window: Draws | None
     log_alphas: Array | None
     counts: Array
 
     @classmethod
     def start(
-        cls, rule: Adaptation, proposal: Any, plan: Plan, like: Columns, point: Array, pooled: bool
+        cls, rule: Adaptation, proposal: Any, plan: Plan, like: Draws, point: Array, reads_all: bool
     ) -> Self:
-        """Before any draw. ``pooled`` says that the rule revisits all the stored draws."""
+        """Before any draw. ``reads_all`` says that each update reads every stored draw."""
         dtype = like.log_proposal.dtype
-        seen = Columns(like.points, like.live, like.log_proposal, log_aim=like.log_aim)
-        seen = seen.replace(scores=like.scores)
         places = plan.place_in_round if rule.needs_draws else plan.place_in_block
-        depth = 1 if rule.needs_draws and pooled else int(places.max()) + 1
-        pool = log_alphas = None
+        depth = 1 if rule.needs_draws and reads_all else int(places.max()) + 1
+        summary = log_alphas = None
         if not rule.needs_draws:
             batch = Batch(like.points, like.log_aim, like.log_aim, like.log_aim, like.live)
-            pool = Pool.empty(jax.eval_shape(rule.observe, proposal, batch), dtype)
-        elif pooled:
+            summary = Summary.empty(jax.eval_shape(rule.observe, proposal, batch), dtype)
+        elif reads_all:
             log_alphas = jnp.full(plan.num_batches, -jnp.inf, dtype)
+        seen = like.replace(log_weights=None, values=None)
         window = seen.blank(depth * plan.width, point) if depth > 1 else None
         state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), rule.init(proposal))
-        return cls(proposal, state, pool, window, log_alphas, jnp.zeros(2, jnp.int32))
+        return cls(proposal, state, summary, window, log_alphas, jnp.zeros(2, jnp.int32))
 
-    def buffer(self, plan: Plan, place: Any, new: Columns) -> tuple[Self, Columns]:
+    def buffer(self, plan: Plan, place: Any, new: Draws) -> tuple[Self, Draws]:
         """Add a batch at this place in the window, and return the window's draws so far."""
         if self.window is None:
             return self, new
         window = self.window.write(place * plan.width, new)
-        live = window.live & (jnp.arange(len(window.live)) < (place + 1) * plan.width)
-        current = window.replace(live=live, log_aim=jnp.where(live, window.log_aim, -jnp.inf))
-        return self.replace(window=window), current
+        is_filled = window.live & (jnp.arange(len(window.live)) < (place + 1) * plan.width)
+        return self.replace(window=window), window.only(is_filled)
 
-    def absorb(self, rule: Adaptation, block: Columns, log_alpha: Array) -> Self:
-        """Observe a block and merge its statistics into the pool."""
-        assert self.pool is not None
+    def observe(self, rule: Adaptation, block: Draws, log_alpha: Array) -> Self:
+        """Show the rule a block, and merge its statistics into the summary."""
+        assert self.summary is not None
         raw = log_weights(block.log_aim, block.log_proposal)
-        fresh = pool_of(rule, self.proposal, block, *scaled_weights(raw), log_alpha)
-        older, dropped = self.pool, self.pool.spent
+        fresh = summary_of(rule, self.proposal, block, *scaled_weights(raw), log_alpha)
+        older, dropped = self.summary, self.summary.spent
         if rule.guard:
             least, both = least_ess(block), older.merge(None, fresh)
-            samples = older.sample, fresh.sample, both.sample
-            dropped = restarts(*samples, least, len(block.points), older.spent)
-            older = older.faded(share_kept(older.sample, least, older.spent))
-        return self.replace(pool=older.unless(dropped).merge(rule, fresh))
+            qualities = older.quality, fresh.quality, both.quality
+            dropped = restarts(*qualities, least, len(block.points), older.spent)
+            older = older.faded(share_kept(older.quality, least, older.spent))
+        return self.replace(summary=older.unless(dropped).merge(rule, fresh))
 
-    def learn_from_pool(self, rule: Adaptation, newest: Columns, round_size: Any) -> Self:
-        """Update from the pool, or from the newest block if the guard passes the pool over."""
-        assert self.pool is not None
+    def learn_from_summary(self, rule: Adaptation, newest: Draws, round_size: Any) -> Self:
+        """Update from the summary, or from the newest block if the guard passes that over."""
+        assert self.summary is not None
         if not rule.guard:
-            return self.update(rule, self.pool.lesson())
-        rounds = self.pool.count / round_size
-        tempers, waits = rule_on(self.proposal, self.pool.ess, newest, rounds, can_wait=True)
+            return self.update(rule, self.summary.lesson())
+        rounds = self.summary.count / round_size
+        tempers, waits = rule_on(self.proposal, self.summary.ess, newest, rounds, can_wait=True)
 
-        def tempered(pool: Pool) -> Pool:
+        def tempered(_: Summary) -> Summary:
             raw = log_weights(newest.log_aim, newest.log_proposal)
             weights, peak = scaled_weights(temper(raw, least_ess(newest)) * raw)
             log_alpha = jnp.zeros_like(peak)
-            alone = pool_of(rule, self.proposal, newest, weights, peak, log_alpha, tempered=True)
+            alone = summary_of(rule, self.proposal, newest, weights, peak, log_alpha, tempered=True)
             return alone.replace(log_mass=log_sum(raw))
 
-        return self.update(rule, seldom(tempers, tempered, self.pool).lesson(), waits)
+        return self.update(rule, seldom(tempers, tempered, self.summary).lesson(), waits)
 
     def learn_from_draws(
         self,
         rule: Adaptation,
-        pooled: Columns,
+        pooled: Draws,
         log_alphas: Any,
         rounds: Any,
-        newest: Columns | None = None,
+        newest: Draws | None = None,
     ) -> Self:
         """Update a rule that needs the draws, after this many rounds' worth of them.
 
@@ -126,51 +231,6 @@ class Learner(Pytree):
             size = ess(log_weights(pooled.log_aim, pooled.log_proposal) + log_alphas)
             tempers, waits = rule_on(self.proposal, size, newest, rounds, can_wait)
         return self.update(rule, _lesson_of(rule, pooled, log_alphas, newest, tempers), waits)
-
-    def revisit(
-        self, rule: Adaptation, plan: Plan, batch: Array, past: Columns
-    ) -> tuple[Self, Array]:
-        """Add the current proposal to the coverage of earlier rounds, and observe all the draws.
-
-        Returns the new coverage too. One pass does both. A CPU takes a page at a time, while it is
-        in cache, and a GPU takes every column within the plan's horizon at once.
-        """
-        first_new = (batch - look_up(plan.place_in_round, batch)) * plan.width
-        size = look_up(plan.round_sizes, look_up(plan.round, batch))
-
-        density = density_of(self.proposal)
-        needed = past.replace(log_weights=None, values=None, coverage=None)
-
-        page = plan.page if device().is_cpu else plan.batches_in_horizon * plan.width
-
-        def reweigh(pool: Pool | None, start: Any, coverage: Array) -> tuple[Pool | None, Array]:
-            columns = needed.read(start, page)
-            # A page of one batch lies wholly in one round, and needs no mask.
-            places = start + (lax.iota(jnp.int32, page) if page > plan.width else 0)
-            sizes = jnp.where(places < first_new, size, 0).astype(coverage.dtype)
-            coverage += sizes * density_ratio(density, columns)
-            if pool is None:
-                return None, coverage
-            own, peak = scaled_weights(log_weights(columns.log_aim, columns.log_proposal))
-            if page == plan.width and columns.scaled_aim is not None:
-                own = columns.scaled_aim
-            mixed = against_mixture(columns, coverage, plan, batch)
-            weights = own * (_drawn_so_far(plan, batch) / coverage)
-            fresh = pool_of(rule, self.proposal, mixed, weights, peak, jnp.zeros_like(peak))
-            return pool.merge(rule, fresh), coverage
-
-        def visit(pool: Pool | None, row: tuple[Array, Array]) -> tuple[Pool | None, Array]:
-            start, coverage = row
-            is_drawn = start < (batch + 1) * plan.width
-            return when(is_drawn, lambda it: reweigh(it[0], start, it[1]), (pool, coverage))
-
-        empty = None if self.pool is None else self.pool.emptied()
-        if not device().is_cpu:
-            pool, coverage = reweigh(empty, 0, past.coverage[:page])
-            return self.replace(pool=pool), overwrite(past.coverage, coverage, 0, 0)
-        starts = jnp.arange(0, plan.capacity, page, dtype=jnp.int32)
-        pool, coverage = lax.scan(visit, empty, (starts, past.coverage.reshape(-1, page)))
-        return self.replace(pool=pool), coverage.ravel()
 
     def update(self, rule: Adaptation, lesson: Lesson, waits: Any = False) -> Self:
         """Apply the rule, unless it ``waits``, and keep the last good proposal if that fails."""
@@ -187,55 +247,30 @@ class Learner(Pytree):
         accepted = all_finite(new) & _has_volume(new[1])
         made = jnp.logical_not(waits)
         state, proposal = select(made & accepted, new, old)
-        pool = self.pool
-        if pool is not None:
-            pool = pool.replace(
-                statistics=rule.carry_over(pool.statistics, self.proposal, proposal)
-            )
+        summary = self.summary
+        if summary is not None:
+            statistics = rule.carry_over(summary.statistics, self.proposal, proposal)
+            summary = summary.replace(statistics=statistics)
         counts = self.counts + jnp.stack([made, made & ~accepted])
-        return self.replace(proposal=proposal, state=state, pool=pool, counts=counts)
+        return self.replace(proposal=proposal, state=state, summary=summary, counts=counts)
 
 
-def for_revisits(proposal: Any, plan: Plan, batch: Columns) -> Columns:
-    """A batch with the exponentials that every revisit would otherwise repeat."""
-    if plan.batch_fills_page:
-        scaled, _ = scaled_weights(log_weights(batch.log_aim, batch.log_proposal))
-        batch = batch.replace(scaled_aim=scaled)
-    return with_reach(proposal, batch)
-
-
-def against_mixture(columns: Columns, coverage: Array, plan: Plan, batch: Array) -> Columns:
-    """The same draws, as if they came from the mixture of the proposals so far."""
-    log_ratio = log(coverage / _drawn_so_far(plan, batch))
-    return columns.replace(log_proposal=columns.log_proposal + log_ratio)
-
-
-def _drawn_so_far(plan: Plan, batch: Array) -> Any:
-    return jnp.asarray(plan.round_sizes.cumsum(), jnp.int32)[look_up(plan.round, batch)]
-
-
-def restarts_at(stored: Columns, log_alphas: Array, is_new: Array) -> Array:
+def restarts_at(stored: Draws, log_alphas: Array, is_new: Array) -> Array:
     """Whether the guard forgets the stored draws that are not new."""
     raw = log_weights(stored.log_aim, stored.log_proposal) + log_alphas
 
-    def sample(mask: Array) -> Sample:
+    def quality(mask: Array) -> Quality:
         own = jnp.where(mask, raw, -jnp.inf)
         log_counts = jnp.where(mask & stored.live, log_alphas, -jnp.inf)
         count = jnp.sum(log_counts > -jnp.inf, dtype=raw.dtype)
-        return Sample(log_sum(own) - log_sum(log_counts), divide(1, ess(own)), count)
+        return Quality(log_sum(own) - log_sum(log_counts), divide(1, ess(own)), count)
 
-    samples = sample(~is_new), sample(is_new), sample(stored.live)
-    return restarts(*samples, least_ess(only(stored, is_new)), len(stored.points), spent=False)
-
-
-def only(columns: Columns, mask: Array) -> Columns:
-    """The same columns, with all others turned into padding."""
-    log_aim = jnp.where(mask, columns.log_aim, -jnp.inf)
-    return columns.replace(live=columns.live & mask, log_aim=log_aim)
+    samples = quality(~is_new), quality(is_new), quality(stored.live)
+    return restarts(*samples, least_ess(stored.only(is_new)), len(stored.points), spent=False)
 
 
 def _lesson_of(
-    rule: Adaptation, pooled: Columns, log_alphas: Any, newest: Columns, tempered: Array
+    rule: Adaptation, pooled: Draws, log_alphas: Any, newest: Draws, tempered: Array
 ) -> Lesson:
     """The lesson of the pooled draws, or of the newest if they are to be tempered."""
     raw = log_weights(pooled.log_aim, pooled.log_proposal) + log_alphas

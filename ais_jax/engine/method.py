@@ -1,21 +1,22 @@
-"""A method is a choice of pieces."""
+"""A method is a choice of pieces. With a schedule and options it makes the setup of a run."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
-from jax import Array
+import jax
+import numpy as np
 
-from ais_jax._inputs import as_choice
-from ais_jax._pytree import Pytree, static
+from ais_jax._device import refuse_oversized
+from ais_jax._inputs import as_choice, float_dtype
+from ais_jax._layout import Layout
+from ais_jax._pytree import Pytree, static, up_to_date
 from ais_jax.adaptation.base import Adaptation
-from ais_jax.adaptation.cross_entropy import CrossEntropy
-from ais_jax.estimation.weightings import (
-    DeterministicMixture,
-    LastStage,
-    MixtureSoFar,
-    Pooled,
-    Weighting,
-)
-from ais_jax.proposals.base import Foreign, as_proposal
+from ais_jax.engine.plan import NOISES, Plan, as_schedule, make_plan
+from ais_jax.estimation.reweightings import Reweighting
+from ais_jax.estimation.weightings import LastStage, Pooled, Weighting
+from ais_jax.functions.faults import ON_NAN
+from ais_jax.functions.program import forget_if_changed
+from ais_jax.proposals.base import Foreign, as_proposal, dimension
 
 AIMS = ("target", "integrand", "centered")
 
@@ -66,55 +67,134 @@ class Method(Pytree):
 
     @property
     def score(self) -> Any:
-        """The function whose rising levels lead the adaptation to an event, if there is one."""
-        return self.adaptation.score if isinstance(self.adaptation, CrossEntropy) else None
-
-    @property
-    def threshold(self) -> Array | None:
-        """The score at which that event begins."""
-        return self.adaptation.threshold if isinstance(self.adaptation, CrossEntropy) else None
+        """The further function that the adaptation wants at every draw, if there is one."""
+        return None if self.adaptation is None else self.adaptation.scorer()
 
     def without_score(self) -> "Method":
         """The method for compiled code, where a new function object would recompile."""
         if self.adaptation is None or self.score is None:
             return self
-        return self.replace(adaptation=self.adaptation.replace(score=None))
+        fields = {name: None for name, it in vars(self.adaptation).items() if it is self.score}
+        return self.replace(adaptation=self.adaptation.replace(**fields))
 
     @property
-    def adapts_by_mixture(self) -> bool:
-        """Whether the adaptation weights the draws against a mixture of the proposals."""
-        return self.adaptation is not None and _is_mixture(self.adapt_with)
+    def reweighting_to_adapt(self) -> Reweighting | None:
+        """What changes the denominators of the weights from which the proposal learns."""
+        return self._reweighting(self.adapt_with)
 
     @property
-    def reweights_to_adapt(self) -> bool:
-        """Whether old draws are weighted again whenever the proposal changes, as in AMIS."""
-        return self.adaptation is not None and isinstance(self.adapt_with, DeterministicMixture)
+    def reweighting_to_estimate(self) -> Reweighting | None:
+        """What changes the denominators of the weights in the estimates."""
+        return self._reweighting(self.weighting)
+
+    def _reweighting(self, weighting: Weighting) -> Reweighting | None:
+        return weighting if self.adaptation and isinstance(weighting, Reweighting) else None
 
     @property
-    def reweights_to_estimate(self) -> bool:
-        """Whether the estimate weights the draws against a mixture of the proposals."""
-        return self.adaptation is not None and _is_mixture(self.weighting)
+    def revisits_draws(self) -> bool:
+        """Whether the earlier draws are weighted again before each update."""
+        return self.reweighting_to_adapt is not None and self.reweighting_to_adapt.revisits
 
     @property
     def adapts_on_all_draws(self) -> bool:
-        """Whether the adaptation revisits every stored draw."""
-        if self.adaptation is None or isinstance(self.adapt_with, LastStage):
+        """Whether each update reads every stored draw."""
+        if self.adaptation is None or self.adapt_with.forgets:
             return False
-        return self.adaptation.needs_draws or self.reweights_to_adapt
+        return self.adaptation.needs_draws or self.revisits_draws
 
     @property
     def needs_draws(self) -> bool:
         """Whether the draws must be stored, even if they are not returned."""
-        return self.reweights_to_estimate or self.adapts_on_all_draws
+        return self.reweighting_to_estimate is not None or self.adapts_on_all_draws
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What is known of a run before it is compiled: the static part of its state and its result.
+
+    Attributes:
+        output: The layout of the integrand's value, if there is an integrand.
+        aim: As for ``Method``, with its default settled.
+        has_score: Whether the adaptation is given a score at each draw.
+    """
+
+    plan: Plan
+    dim: int
+    dtype: np.dtype[Any]
+    output: Layout | None
+    aim: str
+    is_adaptive: bool
+    keep_draws: bool
+    on_nan: str
+    has_score: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        method: Method,
+        schedule: Any,
+        output: Layout | None,
+        *,
+        has_density: bool = True,
+        keep_draws: bool,
+        on_nan: str,
+        noise: str,
+        num_runs: int = 1,
+    ) -> Self:
+        """Check the arguments of a run."""
+        on_nan, noise = as_choice(on_nan, "on_nan", ON_NAN), as_choice(noise, "noise", NOISES)
+        sizes, rule = as_schedule(schedule), method.adaptation
+        dim, dtype = dimension(method.proposal), float_dtype(method.proposal)
+        has_score = method.score is not None
+        if output is None and rule is not None and has_score:
+            event = jax.eval_shape(rule.event_of, jax.ShapeDtypeStruct((1,), dtype))
+            output = None if event is None else Layout.of(0.0)
+        seeks_integrand = rule is not None and rule.aims_at_integrand and output is not None
+        aim = method.aim or ("target" if has_density and not seeks_integrand else "integrand")
+        if aim == "integrand" and output is None:
+            raise ValueError('The method has aim="integrand", but the target has no integrand.')
+        require_room(method, sizes, output, num_runs if keep_draws else 0)
+        min_draws = None if rule is None else rule.min_draws(method.proposal)
+        plan = make_plan(sizes, noise, min_draws, rule is not None and rule.guard)
+        options = rule is not None, bool(keep_draws), on_nan, has_score
+        return cls(plan, dim, dtype, output, aim, *options)
 
     @property
-    def needs_proposals(self) -> bool:
-        """Whether the past proposals must be stored."""
-        return self.reweights_to_estimate or self.adapts_by_mixture
+    def by_integrand(self) -> bool:
+        """Whether the stages are judged by weight times integrand, rather than by weight."""
+        return self.aim == "integrand"
+
+    @property
+    def few_units(self) -> bool:
+        """Whether the error bars come from a few independent sets."""
+        return self.plan.noise == "sobol"
+
+    @property
+    def nan_source(self) -> str:
+        """What a warning blames for a NaN."""
+        return "score or the target" if self.has_score else "target"
 
 
-def _is_mixture(weighting: Weighting) -> bool:
-    return isinstance(weighting, DeterministicMixture | MixtureSoFar)
+def require_room(method: Method, sizes: np.ndarray, output: Layout | None, kept: int) -> None:
+    """Raise unless the draws that must be stored, or those of ``kept`` runs, fit in memory."""
+    itemsize = float_dtype(method.proposal).itemsize
+    numbers = float(sizes.sum()) * (dimension(method.proposal) + 6 + (output.size if output else 0))
+    if method.needs_draws:
+        remedy = "This method revisits its draws: use fewer, or a method such as wais."
+        refuse_oversized(numbers, itemsize, remedy)
+    refuse_oversized(numbers * kept, itemsize, "Pass keep_draws=False.")
+
+
+def as_method(method: Any) -> Method:
+    """Check that this is a method, and say what to do with a bare proposal."""
+    if not isinstance(method, Method):
+        raise TypeError(
+            "method must be a Method, such as ais_jax.wais(proposal) or "
+            f"ais_jax.wais(proposal, adaptation); got {type(method).__name__}."
+        )
+    fresh = up_to_date(method)
+    forget_if_changed(fresh.proposal)
+    return fresh
 
 
 def _check_piece(piece: Any, kind: type, name: str) -> Any:

@@ -1,25 +1,31 @@
 """What a finished run keeps, and the estimates that follow from it. All of it is for one run."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax._pytree import Pytree, static
-from ais_jax.engine.booking import num_merges
-from ais_jax.engine.setup import Setup
-from ais_jax.engine.storage import Columns, Table, Tails
+from ais_jax._compiling import compiled
+from ais_jax._layout import Layout
+from ais_jax._pytree import Pytree, static, take
+from ais_jax.engine.adapt import Adapter
+from ais_jax.engine.ledger import Draws, Ledger, PackedRows, Tails, num_merges, read_columns
+from ais_jax.engine.method import Method, Setup
+from ais_jax.engine.reweight import final_ratios
 from ais_jax.estimation.estimate import Estimate, allow_for_unseen, is_constant
 from ais_jax.estimation.sums import Entry
+from ais_jax.estimation.tail_check import checked
 from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.verdict import LEAST_ESS, Finding
+from ais_jax.estimation.weightings import Pooled, Stages, Weighting, first_settled
 from ais_jax.functions.faults import Faults
 from ais_jax.kernels.cpu import log
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.tails import usual_tail_size
-from ais_jax.kernels.weights import divide, finite_or_zero, normalize
+from ais_jax.kernels.weights import divide, finite_or_zero, log_sum, normalize
 
 # A weighted mean of ones is 1 within this many roundings.
 _ROUNDINGS = 64
@@ -29,37 +35,78 @@ class Record(Pytree):
     """A finished run.
 
     Attributes:
-        ledger: One entry for each stage, under each draw's own proposal, and its count of NaNs.
+        sums: One entry for each stage, under each draw's own proposal, and its count of NaNs.
         totals: The entries of all the draws under the method's weighting, and of the settled ones.
         log_alpha: The weighting of each stage, scaled so that its mean over the draws is 1.
         first_settled: The index of the first settled stage.
-        past: The draws. Their coverage is divided by the number of draws in the mixture.
+        proposals: The proposal of each round, if the draws are kept.
         updates: How many updates were made, and how many of them were rejected.
+        figures: What the rule reported after each stage.
+        findings: The rule's own checks.
         allowed_tails: The result of :meth:`fit_tails`, if the error bars allow for those tails.
         misses_target: If the draws aimed at the integrand, whether they missed the target.
-        levels: For a method with a score, the level that each stage taught.
-        threshold: The level that they are to reach.
     """
 
-    ledger: Table
-    totals: Table
+    sums: PackedRows
+    totals: PackedRows
     log_alpha: Array
     first_settled: Array
     tails: Tails
     faults: Faults
-    past: Columns | None
+    draws: Draws | None
     proposals: Any
     updates: Array | None
+    figures: dict[str, Array]
+    findings: list[Finding]
     setup: Setup = static()
     allowed_tails: TailFit | None = None
     misses_target: Array | None = None
-    levels: Array | None = None
-    threshold: Array | None = None
+
+    @classmethod
+    def of(cls, ledger: Ledger, method: Method | None, adapter: Adapter | None = None) -> Self:
+        """Weight the stages, and drop what is not to be returned. Without a method, pool them."""
+        setup, entries, draws = ledger.setup, ledger.entries, ledger.draws
+        log_alpha, first = _weigh_stages(Pooled() if method is None else method.weighting, ledger)
+        settled = jnp.where(np.arange(len(log_alpha)) >= first, jnp.zeros_like(log_alpha), -jnp.inf)
+        layout = Layout.of(jax.eval_shape(entries.combine, settled))
+
+        def total(log_factors: Array) -> Array:
+            return layout.flatten(entries.combine(log_factors))
+
+        if method and adapter and draws and method.reweighting_to_estimate:
+            ratios = final_ratios(method, setup, draws, adapter.densities, adapter.beside)
+            draws = draws.replace(denominator=ratios)
+            mixed = _entry_of(draws.replace(log_weights=_reweighted(draws)), log_alpha, setup)
+            totals = jnp.stack([layout.flatten(mixed), total(settled)])
+        else:
+            totals = lax.map(total, jnp.stack([log_alpha, settled]))
+        rule, figures = method and method.adaptation, adapter.figures if adapter else {}
+        record = cls(
+            sums=ledger.sums,
+            totals=PackedRows(totals, layout),
+            log_alpha=log_alpha,
+            first_settled=first,
+            tails=ledger.tails,
+            faults=ledger.faults,
+            draws=draws.replace(log_proposal=None, values=None)
+            if draws and setup.keep_draws
+            else None,
+            proposals=adapter.proposals if adapter else None,
+            updates=adapter.learner.counts if adapter else None,
+            figures=figures,
+            findings=rule.own_findings(figures) if rule else [],
+            setup=setup,
+        )
+        if not setup.by_integrand:
+            return record
+        mass = record.settled.mass
+        too_few = mass.ess[0] < jnp.minimum(LEAST_ESS, mass.count / 2)
+        return record.replace(misses_target=too_few | record.fit_maxima(0).is_heavy)
 
     @property
     def entries(self) -> Entry:
         """One entry for each stage, along the leading axis."""
-        entries: Entry = self.ledger.get()[0]
+        entries: Entry = self.sums.get()[0]
         return entries
 
     @property
@@ -127,10 +174,10 @@ class Record(Pytree):
 
     def column_log_weights(self, settled: bool) -> Array:
         """The log-weight of each stored column."""
-        assert self.past is not None
+        assert self.draws is not None
         plan = self.setup.plan
         factors = plan.for_columns(self.stage_log_factors(settled)[plan.stage])
-        return (self.past.log_weights if settled else mixed_log_weights(self.past)) + factors
+        return (self.draws.log_weights if settled else _reweighted(self.draws)) + factors
 
     @property
     def tail_size(self) -> int:
@@ -140,9 +187,9 @@ class Record(Pytree):
 
     def fit_tails(self) -> TailFit:
         """The tails of the settled weights, and of those times how far out their draws lie."""
-        assert self.past is not None
+        assert self.draws is not None
         log_weights = self.column_log_weights(settled=True)
-        distances = jnp.abs(self.past.points - self.settled.points.mean[:, None])
+        distances = jnp.abs(self.draws.points - self.settled.points.mean[:, None])
         spreads = matmul(distances, normalize(log_weights))
         log_distances = log(1 + divide(distances, spreads[:, None]).max(axis=0))
         both = lax.stop_gradient(jnp.stack([log_weights, log_weights + log_distances]))
@@ -159,6 +206,11 @@ class Record(Pytree):
             stderr=jnp.hypot(estimate.stderr, unseen),
             covariance=None if covariance is None else covariance + jnp.diag(unseen**2),
         )
+
+    def checked_estimate(self, values: Array, kind: str) -> Estimate:
+        """:meth:`estimate_of`, with the tail of its terms checked."""
+        estimate, values, log_weights, count = _estimate_and_terms(self, values, kind)
+        return checked(estimate, values, log_weights, None if kind == "expect" else count)
 
     def estimate_of(self, values: Array, kind: str) -> Estimate:
         """:meth:`estimate` with other values of the integrand, one column for each stored draw."""
@@ -189,29 +241,42 @@ class Record(Pytree):
 
     def summarise(self, values: Array, settled: bool) -> Entry:
         """The entry of the stored draws with other values of the integrand."""
-        assert self.past is not None
-        log_weights = self.past.log_weights if settled else mixed_log_weights(self.past)
+        assert self.draws is not None
+        log_weights = self.draws.log_weights if settled else _reweighted(self.draws)
         values = jnp.where(log_weights > -jnp.inf, values.astype(self.setup.dtype), 0)
-        past = self.past.replace(log_weights=log_weights, values=values)
-        return entry_of(past, self.stage_log_factors(settled), self.setup)
+        draws = self.draws.replace(log_weights=log_weights, values=values)
+        return _entry_of(draws, self.stage_log_factors(settled), self.setup)
 
 
-def mixed_log_weights(past: Columns) -> Array:
-    """The log-weights against the mixture of the proposals, if the method uses one."""
-    weights: Array = past.log_weights
-    return weights if past.coverage is None else weights - log(past.coverage)
+def _weigh_stages(weighting: Weighting, ledger: Ledger) -> tuple[Array, Array]:
+    """Each stage's log α, and the index of the first settled stage."""
+    setup, plan = ledger.setup, ledger.setup.plan
+    stages = Stages.of(ledger.entries.judged(setup.by_integrand), plan.groups)
+    log_alpha = weighting.log_alpha(stages).astype(setup.dtype)
+    if log_alpha.shape != plan.sizes.shape:
+        raise ValueError(f"log_alpha must return shape {plan.sizes.shape}; got {log_alpha.shape}.")
+    log_mean = log_sum(log_alpha + np.log(plan.sizes / plan.sizes.sum()).astype(setup.dtype))
+    log_alpha -= jnp.where(jnp.isfinite(log_mean), log_mean, 0)
+    if not setup.is_adaptive:
+        return log_alpha, jnp.int32(0)
+    return log_alpha, first_settled(lax.stop_gradient(stages), plan.sizes, plan.groups)
 
 
-def entry_of(past: Columns, log_alpha: Array, setup: Setup) -> Entry:
+def _reweighted(draws: Draws) -> Array:
+    """The log-weights under the method's reweighting, if it has one."""
+    weights: Array = draws.log_weights
+    return weights if draws.denominator is None else weights - log(draws.denominator)
+
+
+def _entry_of(draws: Draws, log_alpha: Array, setup: Setup) -> Entry:
     """Summarise stored draws, with each stage counted α times."""
     plan = setup.plan
 
     def of_batch(batch: Array) -> Entry:
-        part = past.read(batch * plan.width, plan.width)
+        part = read_columns(draws, batch * plan.width, plan.width)
         return Entry.of(part.points, part.log_weights, part.values, part.live, plan.unit)
 
-    like = jax.eval_shape(of_batch, jnp.int32(0))
-    layout = Table.empty(like, 1, setup.dtype).layout
+    layout = Layout.of(jax.eval_shape(of_batch, jnp.int32(0)))
     batches = jnp.arange(plan.num_batches, dtype=jnp.int32)
     step = plan.page // plan.width
     rows = lax.map(
@@ -219,3 +284,77 @@ def entry_of(past: Columns, log_alpha: Array, setup: Setup) -> Entry:
     )
     entries: Entry = layout.unflatten(rows)
     return entries.combine(log_alpha[plan.stage])
+
+
+@compiled(static=2)
+def _estimate_and_terms(
+    record: Record, values: Array, kind: str
+) -> tuple[Estimate, Array, Array, Array]:
+    count = record.settled.mass.count if kind == "settled" else float(record.setup.plan.sizes.sum())
+    log_weights = record.column_log_weights(settled=kind == "settled")
+    # An overflow at a draw whose weight underflows must not spread NaN through the sums.
+    values = jnp.where(jnp.isfinite(values) | (normalize(log_weights) > 0), values, 0)
+    return record.estimate_of(values, kind), values, log_weights, jnp.asarray(count)
+
+
+class History(Pytree):
+    """Each attribute has one entry for each stage, from that stage's draws alone.
+
+    Attributes:
+        num_evaluations: The evaluations from the start of the call to the end of the stage.
+        size: The number of draws in it.
+        ess: Their effective sample size.
+        log_z: Their estimate of log Z.
+        mean: Their estimate of the target's mean.
+        integral: Their estimate of the integral, if the target has an integrand.
+        share: The stage's share in the total weight, after the weighting's α. Each draw is
+            weighted against its own proposal here, even if the method uses mixture weights.
+        settled: Whether the stage counts towards ``log_z`` and ``integral``.
+        proposal: What the stage drew from. It is kept only with the draws.
+        figures: What the adaptation reported after the stage, by name.
+    """
+
+    num_evaluations: Array
+    size: Array
+    ess: Array
+    log_z: Estimate
+    mean: Estimate
+    integral: Estimate | None
+    share: Array
+    settled: Array
+    proposal: Any
+    figures: dict[str, Array]
+
+    @property
+    def level(self) -> Array | None:
+        """For ``cross_entropy`` with a score, the least score that taught the next stage."""
+        return self.figures.get("level")
+
+
+def as_total(counts: Any) -> Array:
+    """Counts as integers, or as floats if they are too large for JAX's default integers."""
+    fits = np.max(counts) <= np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    return jnp.asarray(np.array(counts), int if fits else float)
+
+
+def history_of(record: Record) -> History:
+    """Read the ledger. Vectors are still flat."""
+    entries, setup = record.entries, record.setup
+    few_units, count = setup.few_units, entries.mass.count
+    log_z = jax.vmap(lambda mass: mass.log_estimate(few_units=few_units))(entries.mass)
+    mean = jax.vmap(lambda points: points.estimate(few_units=few_units))(entries.points)
+    integral = None
+    if entries.integral is not None:
+        integral = jax.vmap(lambda it: it.estimate(few_units=few_units))(entries.integral)
+    return History(
+        num_evaluations=as_total(setup.plan.sizes.cumsum()),
+        size=as_total(setup.plan.sizes),
+        ess=entries.judged(setup.by_integrand).ess[:, 0],
+        log_z=log_z,
+        mean=mean.replace(value=jnp.where(entries.points.total[:, None] > 0, mean.value, jnp.nan)),
+        integral=integral,
+        share=normalize(record.log_alpha + log_z.value + jnp.log(count)),
+        settled=record.is_settled,
+        proposal=take(record.proposals, setup.plan.round_of_stage),
+        figures=record.figures,
+    )

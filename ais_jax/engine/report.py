@@ -14,7 +14,7 @@ from ais_jax.estimation.estimate import Estimate, format_pair
 _WIDTH = 88
 
 
-class Table:
+class EstimateTable:
     """Named estimates, with optional further columns."""
 
     def __init__(self, *further: str) -> None:
@@ -41,7 +41,7 @@ class Report(str):
     _html: str
 
     @classmethod
-    def of(cls, table: Table, figures: list[str], result: Any) -> Self:
+    def of(cls, table: EstimateTable, figures: list[str], result: Any) -> Self:
         """The table, a line of figures with the verdict, and the warnings."""
         summary, words, warnings = ", ".join(figures), verdict(result.reliable), result.warnings
         if np.ndim(result.reliable):
@@ -67,7 +67,7 @@ def verdict(reliable: Any) -> str:
     return "reliable" if reliable else "NOT RELIABLE"
 
 
-def describe(result: Any, table: Table, *further: str) -> Report:
+def describe(result: Any, table: EstimateTable, *further: str) -> Report:
     """The report of a ``Result``. ``further`` figures stand among its diagnostics."""
     shapes = np.sort(np.ravel(result.pareto_k))
     figures = [

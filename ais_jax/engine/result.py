@@ -12,23 +12,20 @@ from ais_jax._compiling import compiled
 from ais_jax._device import device
 from ais_jax._inputs import as_choice, as_count, as_function, as_key
 from ais_jax._layout import Layout
-from ais_jax._precision import KeepsPrecision, in_own_precision
+from ais_jax._precision import KeepsPrecision
 from ais_jax._pytree import Partition, is_traced, static, take
 from ais_jax._tables import has_values
 from ais_jax.engine import report
-from ais_jax.engine.closing import close
 from ais_jax.engine.diagnosis import Diagnosis, diagnose
-from ais_jax.engine.history import History, as_total, history_of
-from ais_jax.engine.record import Record
-from ais_jax.engine.steps import State, cut_short
+from ais_jax.engine.ledger import Draws
+from ais_jax.engine.record import History, Record, as_total, history_of
 from ais_jax.estimation.divergence import Divergence
 from ais_jax.estimation.estimate import Estimate, shaped
-from ais_jax.estimation.tail_check import estimate_values, exists, judged, with_tails, withheld
+from ais_jax.estimation.tail_check import exists, judged, with_tails, withheld
 from ais_jax.estimation.verdict import Finding, is_reliable, may_not_exist, nan_mark, sentences
-from ais_jax.functions.black_box import BlackBox
-from ais_jax.functions.gradients import watched_columns
-from ais_jax.functions.program import Program
-from ais_jax.functions.target import HostTarget, Target, args_for
+from ais_jax.functions.evaluator import at_draws
+from ais_jax.functions.rounding import is_rounded, log_density_rounding, widened_by
+from ais_jax.functions.target import args_for
 from ais_jax.kernels.refusals import chosen_by
 from ais_jax.kernels.resampling import multinomial
 from ais_jax.kernels.weights import finite_or_zero
@@ -49,14 +46,12 @@ class Result(KeepsPrecision):
     ``result[i]`` is one of them. Diagnostics are computed when they are first read.
 
     Attributes:
-        mean: The target's mean, under the method's weighting. If the draws are kept, its error is
-            infinite where it may not exist.
         log_z: The log of the target's normalising constant, from the settled stages.
         ess: The effective sample size, under the method's weighting.
         num_evaluations: How often the target was evaluated.
     """
 
-    mean: Estimate
+    _mean: Estimate
     log_z: Estimate
     ess: Array
     num_evaluations: Array
@@ -64,6 +59,35 @@ class Result(KeepsPrecision):
     _record: Record
     _args: Partition | None
     _layout: Layout = static()
+
+    @classmethod
+    def _of(cls, record: Record, proposal: Any) -> Self:
+        """The result of a finished run, without the target's data."""
+        return cls(
+            _mean=record.mean(),
+            log_z=record.log_z(record.settled),
+            ess=record.ess(),
+            num_evaluations=as_total(record.setup.plan.sizes.sum()),
+            _proposal=proposal,
+            _record=record,
+            _args=None,
+            _layout=Layout.vector(record.setup.dim),
+        )
+
+    @property
+    def mean(self) -> Estimate:
+        """The target's mean, under the method's weighting.
+
+        If the draws are kept, its error is infinite where it may not exist.
+        """
+        mean = self._mean
+        if not jax.tree.leaves(mean) or not (is_traced(self) or has_values(self)):
+            return mean
+        if self._record.draws is None:
+            return exists(mean)
+        return self._remember(
+            "mean", lambda: with_tails(mean, self._tails(_mean_sample), self._layout)
+        )
 
     @property
     def proposal(self) -> Any:
@@ -73,12 +97,12 @@ class Result(KeepsPrecision):
     @property
     def draws(self) -> Any:
         """The draws, of shape ``(n, d)``, or ``None`` if they were not kept."""
-        return None if self._record.past is None else self._once(_draws)
+        return None if self._record.draws is None else self._once(_draws)
 
     @property
     def log_weights(self) -> Array | None:
         """The draws' log-weights under the method's weighting. The mean weight estimates Z."""
-        return None if self._record.past is None else self._once(_log_weights)
+        return None if self._record.draws is None else self._once(_log_weights)
 
     @property
     def history(self) -> History:
@@ -124,7 +148,7 @@ class Result(KeepsPrecision):
         estimate = self._estimate(f, as_choice(stages, "stages", ("settled", "all")))
         if self._record is None or self._record.setup.dtype != np.float32:
             return estimate
-        rounded: Estimate = _with_rounding_of_z(self._lean(), estimate)
+        rounded: Estimate = _with_rounding_of_z(self._without_data(), estimate)
         return rounded
 
     def log_normalizer(self, *, stages: str = "settled") -> Estimate:
@@ -142,10 +166,10 @@ class Result(KeepsPrecision):
         keys, n = as_key(key), as_count(n, "n")
         if self.ess.ndim:
             keys = jax.random.split(keys, self.ess.shape)
-        assert self._record.past is not None
+        assert self._record.draws is not None
         return chosen_by(
-            self._lean()._each(lambda run, key: _resample(run, key, n), keys),
-            self._record.past.log_weights,
+            self._without_data()._each(lambda run, key: _resample(run, key, n), keys),
+            self._record.draws.log_weights,
             "The gradient is refused: resample chooses among the draws, so its derivative would "
             "miss the change in their weights. Use expect.",
         )
@@ -163,13 +187,37 @@ class Result(KeepsPrecision):
     def _repr_html_(self) -> str | None:
         return self._report()._repr_html_() if has_values(self) else None
 
+    def _with_args(self, args: Partition | None) -> Self:
+        """With the data for functions of the draws, if there are draws."""
+        return self.replace(_args=args) if self._record.setup.keep_draws else self
+
+    def _with_draws(self, draws: Draws | None) -> Self:
+        """With the points and weights of these draws, or with a gap for them."""
+        if (own := self._record.draws) is None:
+            return self
+        arrays = {
+            name: draws and getattr(draws, name) for name in ("points", "live", "log_weights")
+        }
+        return self.replace(_record=self._record.replace(draws=own.replace(**arrays)))
+
+    def _with_rounding(self, log_density: Any, points: Array | None = None) -> Self:
+        """With the rounding of a float32 log-density in the error bar of log Z.
+
+        It is measured at these columns, or else at draws of the final proposal.
+        """
+        if not is_rounded(log_density):
+            return self
+        source = self._proposal if points is None else points
+        error = log_density_rounding(log_density, source, self._record.setup.dtype)
+        return self.replace(log_z=widened_by(self.log_z, error))
+
     def _report(self) -> report.Report:
         return report.describe(self, self._table())
 
-    def _table(self) -> report.Table:
+    def _table(self) -> report.EstimateTable:
         """The rows that are printed."""
         output = self._record.setup.output
-        rows = report.Table()
+        rows = report.EstimateTable()
         if output is not None:
             rows.add(output.names("integral"), self.integral(), output)
         if not self._record.setup.by_integrand:
@@ -181,33 +229,15 @@ class Result(KeepsPrecision):
         """The checks of one run."""
         return diagnose(self._record, self._args)
 
-    @property
-    def _plain_mean(self) -> Estimate:
-        """The mean before the check of its tail."""
-        mean: Estimate = vars(self)["mean"]
-        return mean
-
-    def _checked_mean(self) -> Estimate:
-        mean = self._plain_mean
-        if mean is None or mean.diverges is not None:
-            return mean
-        if not jax.tree.leaves(mean) or not (is_traced(self) or has_values(self)):
-            return mean
-        if self._record.past is None:
-            return exists(mean)
-        return self._remember(
-            "mean", lambda: with_tails(mean, self._tails(_mean_sample), self._layout)
-        )
-
     def _tails(self, sample: Callable[[Any], tuple[Array, Array]]) -> Divergence | None:
         """What the tails say of the means of a function of the draws, in every run."""
         return self._remember(
-            sample.__name__, lambda: judged(*_each_compiled(self._lean(), sample))
+            sample.__name__, lambda: judged(*_each_compiled(self._without_data(), sample))
         )
 
     def _notes(self) -> list[Finding]:
         """The summaries that may not exist. They leave the verdict as it is."""
-        if self._record is None or self._record.past is None or self._record.setup.by_integrand:
+        if self._record is None or self._record.draws is None or self._record.setup.by_integrand:
             return []
         found = self._tails(_mean_sample)
         remedy = "Use quantiles of the draws instead."
@@ -220,10 +250,12 @@ class Result(KeepsPrecision):
         return compute(self, *per_run)
 
     def _once(self, compute: Callable[[Any], T]) -> T:
-        value: T = self._remember(compute.__name__, lambda: _each_compiled(self._lean(), compute))
+        value: T = self._remember(
+            compute.__name__, lambda: _each_compiled(self._without_data(), compute)
+        )
         return value
 
-    def _lean(self) -> Self:
+    def _without_data(self) -> Self:
         """The result without its data, so that data of a new shape compile nothing again.
 
         In place of each argument stands a number, which is NaN if the argument holds NaN.
@@ -235,21 +267,21 @@ class Result(KeepsPrecision):
         return self.replace(_args=Partition(tuple(marks)))
 
     def _require_draws(self, what: str) -> None:
-        if self._record.past is None:
+        if self._record.draws is None:
             raise ValueError(f"{what} needs the draws, which were not kept: pass keep_draws=True.")
 
     def _estimate(self, f: Callable[..., Any] | None, kind: str) -> Estimate:
         if f is None:
             if self._record.setup.output is None:
                 raise ValueError("The target has no integrand, so pass a function f.")
-            estimate: Estimate = _estimate_integrand(self._lean(), kind)
+            estimate: Estimate = _estimate_integrand(self._without_data(), kind)
             return self._checked_integrand(estimate)
         as_function(f, "f")
         self._require_draws("A new function f")
 
         def of_run(run: Result) -> Estimate:
             values, output = run._evaluate(f, "f")
-            return shaped(estimate_values(run._record, values, kind), output)
+            return shaped(run._record.checked_estimate(values, kind), output)
 
         return self._each(of_run)
 
@@ -262,54 +294,10 @@ class Result(KeepsPrecision):
 
     def _evaluate(self, f: Callable[..., Any], name: str) -> tuple[Array, Layout]:
         """A user's function at every stored column of one run, and the layout of its value."""
-        assert self._record.past is not None
-        points = self._record.past.points
+        draws = self._record.draws
+        assert draws is not None
         args = () if self._args is None else args_for(f, self._args.join(), name)
-        if not isinstance(f, BlackBox):
-            program = Program(f, args, self._layout, points.dtype, name)
-            log_weights = self._record.past.log_weights
-            return watched_columns(program, points, log_weights, name), program.output
-        target = HostTarget(Target(integrand=f, args=args), self._layout)
-        weighted = (
-            np.flatnonzero(self._record.past.log_weights > -jnp.inf)
-            if not is_traced(points)
-            else slice(None)
-        )
-        chosen = points[:, weighted]
-        values = target(chosen, chosen.shape[1]).integrand
-        assert values is not None
-        assert target.output is not None
-        return jnp.zeros((len(values), points.shape[1])).at[:, weighted].set(values), target.output
-
-
-def _store_mean(run: Result, mean: Estimate) -> None:
-    vars(run)["mean"] = mean
-
-
-# It stays a field, which files hold. But like the diagnostics, its check waits until it is read.
-Result.mean = property(in_own_precision(Result._checked_mean), _store_mean)  # type: ignore[assignment]
-
-
-def finish(state: State, args: Partition | None = None) -> Result:
-    """The result of the batches told so far. Inside ``jit`` those must be all of them."""
-    if not is_traced(state.batch) and int(state.batch) != state.num_batches:
-        if not 0 < int(state.batch) < state.num_batches:
-            raise ValueError(
-                f"The run has been told {int(state.batch)} batches; "
-                f"finish needs between 1 and {state.num_batches}."
-            )
-        state = cut_short(state, int(state.batch))
-    record, setup = close(state), state.setup
-    return Result(
-        mean=record.mean(),
-        log_z=record.log_z(record.settled),
-        ess=record.ess(),
-        num_evaluations=as_total(setup.plan.sizes.sum()),
-        _proposal=state.proposal,
-        _record=record,
-        _args=args if setup.keep_draws else None,
-        _layout=Layout.vector(setup.dim),
-    )
+        return at_draws(f, args, self._layout, draws.points, draws.log_weights, name)
 
 
 @compiled(static=1)
@@ -340,8 +328,8 @@ def _estimate_integrand(result: Result, kind: str) -> Estimate:
 
 
 def _mean_sample(run: Result) -> tuple[Array, Array]:
-    assert run._record.past is not None
-    return run._record.past.points, run._record.column_log_weights(False)
+    assert run._record.draws is not None
+    return run._record.draws.points, run._record.column_log_weights(False)
 
 
 def _integrand_stands_out(run: Result) -> Array:
@@ -380,16 +368,16 @@ def _rounding_of_log_z(run: Result) -> Array:
 
 @compiled(static=2)
 def _resample(run: Result, key: Array, n: int) -> Any:
-    assert run._record.past is not None
-    chosen = run._record.past.points.T[multinomial(key, run._record.column_log_weights(False), n)]
+    assert run._record.draws is not None
+    chosen = run._record.draws.points.T[multinomial(key, run._record.column_log_weights(False), n)]
     if jnp.issubdtype(chosen.dtype, jnp.floating):
         chosen = jnp.where(run._record.weighted.points.total > 0, chosen, jnp.nan)
     return run._layout.unflatten(chosen)
 
 
 def _draws(run: Result) -> Any:
-    assert run._record.past is not None
-    return run._layout.unflatten(run._record.past.points.T[run._record.setup.plan.live_columns])
+    assert run._record.draws is not None
+    return run._layout.unflatten(run._record.draws.points.T[run._record.setup.plan.live_columns])
 
 
 def _log_weights(run: Result) -> Array:

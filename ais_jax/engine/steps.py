@@ -1,36 +1,39 @@
-"""The pure steps of a run: ``init``, then ``ask`` and ``tell`` for each batch."""
+"""The step of every method: draw, evaluate, weight, record, adapt. All of it is pure."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ais_jax._compiling import compiled
-from ais_jax._inputs import as_key
+from ais_jax._data import as_data
+from ais_jax._inputs import as_args, as_key
 from ais_jax._layout import Layout
-from ais_jax._pytree import Pytree, put, repeat, static, take
-from ais_jax.engine import booking
-from ais_jax.engine.coverage import coverage_by, density_of
-from ais_jax.engine.learner import Learner, for_revisits
-from ais_jax.engine.method import Method
+from ais_jax._pytree import Pytree, is_traced
+from ais_jax.adaptation.base import Adaptation
+from ais_jax.engine.adapt import Adapter
+from ais_jax.engine.ledger import Draws, Ledger
+from ais_jax.engine.method import Method, Setup, as_method
 from ais_jax.engine.plan import look_up
-from ais_jax.engine.scores import split_score
-from ais_jax.engine.setup import Setup, as_method
-from ais_jax.engine.storage import Columns, Table, Tails
-from ais_jax.engine.teaching import Centre, aim_at, teach
-from ais_jax.estimation.sums import Entry, log_size
+from ais_jax.engine.record import Record
+from ais_jax.engine.result import Result
+from ais_jax.functions.evaluator import Evaluator
 from ais_jax.functions.faults import Faults, screen
-from ais_jax.functions.target import Values
+from ais_jax.functions.gradients import evaluate_twice, refusing_jumps
+from ais_jax.functions.program import Program
+from ais_jax.functions.target import Values, as_target
 from ais_jax.kernels.cpu import stored
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import log_weights
 from ais_jax.proposals import base
 from ais_jax.proposals.elliptical import is_elliptical
 from ais_jax.proposals.noise import AntitheticNoise, Noise, SobolNoise
+
+# A jump is found between two draws, so a small batch is given company.
+_FEWEST_DRAWS_TO_WATCH = 8
 
 
 class State(Pytree):
@@ -39,22 +42,18 @@ class State(Pytree):
     key: Array
     batch: Array
     method: Method
-    learner: Learner | None
-    centre: Centre | None
-    ledger: Table
-    tails: Tails
-    faults: Faults
-    past: Columns | None
-    proposals: Any
-    densities: Any
-    setup: Setup = static()
-    levels: Array | None = None
-    subtotal: Table | None = None
+    ledger: Ledger
+    adapter: Adapter | None
+
+    @property
+    def setup(self) -> Setup:
+        """What was fixed before the run began."""
+        return self.ledger.setup
 
     @property
     def proposal(self) -> Any:
         """What the next batch is drawn from."""
-        return self.method.proposal if self.learner is None else self.learner.proposal
+        return self.method.proposal if self.adapter is None else self.adapter.learner.proposal
 
     @property
     def num_batches(self) -> int:
@@ -81,6 +80,47 @@ class Question(NamedTuple):
         return self.points.T
 
 
+def step(state: State, evaluator: Evaluator, gradient: str | None = None) -> State:
+    """One batch. ``gradient`` is ``"fixed"`` or ``"pathwise"`` if the run may be differentiated."""
+    question = ask(state)
+    if gradient is None:
+        return absorb(state, question, evaluator(question.points))
+    values, fixed = _differentiable(state, evaluator, question)
+    return absorb(state, question, values, fixed if gradient == "fixed" else None)
+
+
+def absorb(state: State, question: Question, values: Values, fixed: Values | None = None) -> State:
+    """Weight a batch, record it, and adapt. A run that does not adapt may take several at once.
+
+    The adaptation sees ``fixed``, which equals ``values`` but for its gradient.
+    """
+    count = len(question.log_proposal) // state.setup.plan.width
+    batches = state.batch if count == 1 else state.batch + np.arange(count, dtype=np.int32)
+    live = state.setup.plan.is_live(batches)
+
+    values, faults = _usable(state, values, question, live)
+    log_proposal = jnp.where(jnp.isfinite(question.log_proposal), question.log_proposal, 0)
+    weights = log_weights(values.log_density, log_proposal)
+    new = Draws(question.points, live, log_proposal, weights, None, values.integrand, values.scores)
+
+    ledger, adapter = state.ledger.add(batches, new, faults), state.adapter
+    if adapter is not None:
+        aim = values if fixed is None else _usable(state, fixed, question, live)[0]
+        adapter = adapter.after(state.method, ledger, state.batch, new, aim)
+    return state.replace(batch=state.batch + count, ledger=ledger, adapter=adapter)
+
+
+def _usable(state: State, values: Values, question: Question, live: Array) -> tuple[Values, Array]:
+    """The values with zero density at faults, and each draw's kind of fault."""
+    rule, setup = state.method.adaptation, state.setup
+    if values.integrand is None and setup.output is not None:
+        assert rule is not None
+        assert values.scores is not None
+        event = rule.event_of(lax.stop_gradient(values.scores).astype(setup.dtype))
+        values = values._replace(integrand=jnp.asarray(event)[None])
+    return screen(values, question.log_proposal, live)
+
+
 def init(
     key: Array,
     method: Method,
@@ -102,61 +142,30 @@ def init(
 @compiled(static=2, once=True)
 def start(key: Array, method: Method, setup: Setup) -> State:
     """:func:`init`, for arguments that have been checked."""
-    plan, dtype, rule = setup.plan, setup.dtype, method.adaptation
+    plan, dtype, proposal = setup.plan, setup.dtype, method.proposal
     # Padding holds a real draw, at which every density and loss is defined.
-    point = _safe_point(method.proposal, key, dtype)
-    row, live = jnp.zeros(plan.width, dtype), jnp.ones(plan.width, bool)
-    like = Columns(
+    point = lax.stop_gradient(
+        proposal.loc
+        if is_elliptical(proposal)
+        else base.draw(proposal, Noise(key, 1, dtype))[0][:, 0]
+    )
+    row = jnp.zeros(plan.width, dtype)
+    like = Draws(
         points=jnp.zeros((setup.dim, plan.width), point.dtype),
-        live=live,
+        live=jnp.ones(plan.width, bool),
         log_proposal=row,
         log_weights=row,
         log_aim=row,
         values=None if setup.output is None else jnp.zeros((setup.output.size, plan.width), dtype),
-        coverage=row,
-        scores=None if method.threshold is None else row,
+        scores=row if setup.has_score else None,
     )
-    entry = jax.eval_shape(lambda: Entry.of(like.points, row, like.values, live, plan.unit))
-    past = proposals = densities = learner = None
+    room = None
     if setup.keep_draws or method.needs_draws:
-        stored = like.replace(
-            log_proposal=row if method.needs_draws else None,
-            log_aim=row if method.adapts_on_all_draws else None,
-            coverage=row if method.adapts_on_all_draws and method.adapts_by_mixture else None,
-            scores=None,
-        )
-        if method.reweights_to_adapt:
-            stored = for_revisits(method.proposal, plan, stored)
-        past = stored.blank(plan.capacity, point)
-    if rule is not None:
-        pooled = method.adapts_on_all_draws
-        learner = Learner.start(rule, method.proposal, plan, like, point, pooled)
-        if setup.keep_draws:
-            proposals = repeat(method.proposal, len(plan.round_sizes))
-        if method.needs_proposals:
-            densities = repeat(density_of(method.proposal), len(plan.round_sizes))
-    return State(
-        key=key,
-        batch=jnp.int32(0),
-        method=method,
-        learner=learner,
-        centre=Centre.start(like) if setup.aim == "centered" else None,
-        ledger=Table.empty((entry, 0), len(plan.sizes), dtype),
-        tails=Tails.empty(plan, 1 if setup.output is None else 2, dtype),
-        faults=Faults.none(setup.dim, dtype),
-        past=past,
-        proposals=proposals,
-        densities=densities,
-        setup=setup,
-        levels=None if method.threshold is None else jnp.zeros(len(plan.sizes), dtype),
-        subtotal=Table.empty((entry, 0), 1, dtype) if booking.subtotal_size(setup) else None,
-    )
-
-
-def _safe_point(proposal: Any, key: Array, dtype: Any) -> Array:
-    if is_elliptical(proposal):
-        return jax.lax.stop_gradient(proposal.loc)
-    return jax.lax.stop_gradient(base.draw(proposal, Noise(key, 1, dtype))[0][:, 0])
+        log_proposal = row if method.needs_draws else None
+        stored = like.replace(log_proposal=log_proposal, log_aim=None, scores=None)
+        room = stored.blank(plan.capacity, point)
+    adapter = Adapter.start(method, setup, like, point) if setup.is_adaptive else None
+    return State(key, jnp.int32(0), method, Ledger.start(setup, room), adapter)
 
 
 def ask(state: State) -> Question:
@@ -200,110 +209,107 @@ def tell(
     width, output = state.setup.plan.width, state.setup.output
     if jnp.shape(log_density) != (width,):
         raise ValueError(f"log_density must have shape ({width},); got {jnp.shape(log_density)}.")
-    needed = None if state.levels is None else (width,)
+    needed = (width,) if state.setup.has_score else None
     if (given := None if score is None else jnp.shape(score)) != needed:
         raise ValueError(f"score must have shape {needed} for this method; got {given}.")
-    if score is not None and integrand is None and output == Layout.of(0.0):
-        output = None
     expected = None if output is None else (width, *output.shapes[0])
-    if (given := None if integrand is None else jnp.shape(integrand)) != expected:
+    given = None if integrand is None else jnp.shape(integrand)
+    if given != expected and not (given is None and _integrates_event(state)):
         raise ValueError(
             f"integrand must have shape {expected}, from init's integrand_shape; got {given}."
         )
     columns = None if integrand is None else jnp.reshape(integrand, (width, -1)).T
-    if score is not None:
-        columns = jnp.vstack([score] if columns is None else [columns, score])
-    return record(state, question, Values(jnp.asarray(log_density), columns))
+    scores = None if score is None else jnp.asarray(score)
+    return absorb(state, question, Values(jnp.asarray(log_density), columns, scores))
 
 
-def record(state: State, question: Question, values: Values, fixed: Values | None = None) -> State:
-    """:func:`tell`. The adaptation sees ``fixed``, which equals ``values`` but for its gradient.
+def advance(state: State, target: Any) -> State:
+    """One batch: ``ask``, evaluate the target, and ``tell``."""
+    target = as_target(target)
+    if target.log_density is None and state.setup.is_adaptive and state.setup.aim == "target":
+        raise ValueError(
+            'A target without a log_density needs a method with aim="integrand". Give init '
+            'method.replace(aim="integrand").'
+        )
+    evaluator = Evaluator.for_proposal(target, state.method.proposal, state.method.score)
+    if evaluator.is_black_box:
+        raise TypeError(
+            "advance needs functions that JAX can trace. For a BlackBox use ask and tell."
+        )
+    output = evaluator.output
+    if output != state.setup.output and not (output is None and _integrates_event(state)):
+        raise ValueError("The target's integrand must have the integrand_shape given to init.")
+    return step(state, evaluator, "fixed")
 
-    A run that does not adapt may be told several batches of a stage, side by side.
+
+def _integrates_event(state: State) -> bool:
+    """Whether the rule's event may stand for the integrand."""
+    return state.setup.has_score and state.setup.output == Layout.of(0.0)
+
+
+def finish(state: State, *, args: tuple[Any, ...] = ()) -> Result:
+    """The result of the batches told so far. Inside ``jit`` those must be all of them.
+
+    ``args`` are the data for any function that is later given to ``expect`` or ``integral``.
     """
-    setup, plan, batch = state.setup, state.setup.plan, state.batch
-    count = len(question.log_proposal) // plan.width
-    batches = batch if count == 1 else batch + np.arange(count, dtype=np.int32)
-    live = plan.is_live(batches)
-    scores = None
-    if (threshold := state.method.threshold) is not None:
-        values, scores = split_score(values, threshold)
-        fixed = None if fixed is None else split_score(fixed, threshold)[0]
-    values, kinds = screen(values, question.log_proposal, live)
-    fixed = values if fixed is None else screen(fixed, question.log_proposal, live)[0]
-    faults, num_nans = state.faults.record(kinds, question.points)
-
-    log_proposal = jnp.where(jnp.isfinite(question.log_proposal), question.log_proposal, 0)
-    new = Columns(
-        points=question.points,
-        live=live,
-        log_proposal=log_proposal,
-        log_weights=log_weights(values.log_density, log_proposal),
-        values=values.integrand,
-        scores=scores,
-    )
-    tails = [new.log_weights]
-    if new.values is not None:
-        tails.append(new.log_weights + log_size(new.values))
-    entry = Entry.of(new.points, new.log_weights, new.values, live, plan.unit)
-    row = entry, num_nans
-    ledger, subtotal = booking.book(state.ledger, state.subtotal, setup, batch + (count - 1), row)
-    state = state.replace(
-        ledger=ledger,
-        subtotal=subtotal,
-        tails=state.tails.record(plan, batches, jnp.stack(tails)),
-        faults=faults,
-    )
-    if state.learner is not None:
-        # With a score, the rule itself cuts the target down to the draws above its level.
-        centre, log_aim = aim_at(
-            setup.aim if scores is None else "target", state.centre, new, fixed
-        )
-        state, new = _note_proposal(state.replace(centre=centre), new.replace(log_aim=log_aim))
-    if state.past is not None:
-        state = state.replace(past=state.past.write(batch * plan.width, new))
-    if state.learner is not None:
-        learner, past = teach(
-            state.method, setup, batch, state.learner, state.ledger, state.past, new
-        )
-        state = state.replace(learner=learner, past=past)
-        if state.levels is not None:
-            stage = look_up(plan.stage, batch)
-            state = state.replace(levels=put(state.levels, stage, learner.state.level))
-    return state.replace(batch=batch + count)
+    raise_if_asked(state.setup, state.ledger.faults)
+    if not is_traced(state.batch) and (told := int(state.batch)) != state.num_batches:
+        if not 0 < told < state.num_batches:
+            raise ValueError(
+                f"The run has been told {told} batches; "
+                f"finish needs between 1 and {state.num_batches}."
+            )
+        state = cut_short(state, told)
+    return result_of(state)._with_args(as_data(as_args(args), integers=False))
 
 
-def _note_proposal(state: State, new: Columns) -> tuple[State, Columns]:
-    """Add the proposal to the history, and find the new draws' coverage if adaptation needs it."""
-    plan = state.setup.plan
-    this_round = look_up(plan.round, state.batch)
-    if state.proposals is not None:
-        state = state.replace(proposals=put(state.proposals, this_round, state.proposal))
-    if state.densities is not None:
-        state = state.replace(
-            densities=put(state.densities, this_round, density_of(state.proposal))
-        )
-    if state.method.reweights_to_adapt:
-        new = for_revisits(state.proposal, plan, new)
-    if state.method.adapts_by_mixture:
-        new = new.replace(coverage=coverage_by(state.densities, plan, this_round, new))
-    return state, new
+def result_of(state: State) -> Result:
+    """The result of a run that has taken all its steps."""
+    return Result._of(Record.of(state.ledger, state.method, state.adapter), state.proposal)
 
 
 def cut_short(state: State, num_batches: int) -> State:
     """The state of a run that is to end after these batches, which are all that it has done."""
-    plan = state.setup.plan.first(num_batches)
-    past = state.past
-    if past is not None:
-        # The cached coverage is complete only at the end of a round.
-        past = past.read(0, plan.capacity).replace(coverage=None)
-    ledger = booking.settle(state.ledger, state.subtotal, len(plan.sizes) - 1)
-    return state.replace(
-        ledger=ledger.replace(matrix=ledger.matrix[: len(plan.sizes)]),
-        subtotal=None,
-        past=past,
-        levels=take(state.levels, slice(len(plan.sizes))),
-        proposals=take(state.proposals, slice(len(plan.round_sizes))),
-        densities=take(state.densities, slice(len(plan.round_sizes))),
-        setup=dataclasses.replace(state.setup, plan=plan),
+    setup = dataclasses.replace(state.setup, plan=state.setup.plan.first(num_batches))
+    adapter = state.adapter and state.adapter.cut_short(setup.plan)
+    return state.replace(ledger=state.ledger.cut_short(setup), adapter=adapter)
+
+
+def raise_if_asked(setup: Setup, faults: Faults) -> None:
+    """Raise if the run met a NaN that the user wants raised."""
+    if setup.on_nan == "raise":
+        if is_traced(faults):
+            raise ValueError(
+                'on_nan="raise" cannot be used inside jit, vmap or grad, since compiled code '
+                'cannot raise. Use "warn" and read result.reliable.'
+            )
+        faults.raise_on_nan(setup.nan_source)
+
+
+def _differentiable(
+    state: State, evaluator: Evaluator, question: Question
+) -> tuple[Values, Values]:
+    """The values, whose derivative is refused if it would miss a jump, and a copy held fixed."""
+    values, fixed = evaluate_twice(evaluator, question.points)
+    points, log_proposal = question.points, question.log_proposal
+    if points.shape[1] < _FEWEST_DRAWS_TO_WATCH:
+        noise = Noise(fold_in(state.key, state.batch), _FEWEST_DRAWS_TO_WATCH, state.setup.dtype)
+        more, at_more = base.draw(lax.stop_gradient(state.proposal), noise)
+        log_proposal = jnp.concatenate([log_proposal, at_more])
+        points = jnp.concatenate([points, jnp.where(jnp.isfinite(more), more, points[:, :1])], 1)
+    integrand: Any = evaluator.integrand
+    name = "the target"
+    if isinstance(integrand, Program) and evaluator.ends_in_score:
+        name = "the target or the event" if evaluator.output is None else name
+        rule = state.method.without_score().adaptation
+        integrand = state.setup.output and integrand.followed_by(_without_score, rule)
+    pair = evaluator.log_density, integrand
+    watched = refusing_jumps(
+        values.log_density, pair, points, name, log_factors=-log_proposal, from_proposal=True
     )
+    return values._replace(log_density=watched), fixed
+
+
+def _without_score(rows: Array, rule: Adaptation) -> Array:
+    """What a method with a score integrates."""
+    return rows[:-1] if len(rows) > 1 else jnp.asarray(rule.event_of(rows))

@@ -26,14 +26,14 @@ class Tally(Pytree):
         total: ΣU.
         squares: ΣU².
         mean: ΣUV / ΣU.
-        lean: ΣU²(V − mean), which moves ``scatter`` to another centre without cancellation.
+        first_moment: ΣU²(V − mean), with which ``scatter`` moves to another centre exactly.
         scatter: ΣU²(V − mean)², as a vector or as a matrix.
     """
 
     total: Array
     squares: Array
     mean: Array
-    lean: Array
+    first_moment: Array
     scatter: Array
 
     @classmethod
@@ -42,9 +42,9 @@ class Tally(Pytree):
         total, squares = sums(weights, weights * weights)
         mean = divide(matmul(values, weights), total)
         if unit == 1 and not full:
-            lean = matmul(values, weights * weights) - squares * mean
+            first_moment = matmul(values, weights * weights) - squares * mean
             scatter = matmul((values - mean[:, None]) ** 2, weights * weights)
-            return cls(total, squares, mean, lean, scatter)
+            return cls(total, squares, mean, first_moment, scatter)
         moments = (weights * (values - mean[:, None])).reshape(len(values), -1, unit).sum(axis=-1)
         weights = weights.reshape(-1, unit).sum(axis=-1)
         scatter = matmul(moments, moments.T) if full else jnp.sum(moments * moments, axis=-1)
@@ -60,7 +60,9 @@ class Tally(Pytree):
     def rescale(self, factor: Array) -> Self:
         """The tally of the values times a factor for each component."""
         scatter = self.scatter * self._product(factor, factor)
-        return self.replace(mean=self.mean * factor, lean=self.lean * factor, scatter=scatter)
+        return self.replace(
+            mean=self.mean * factor, first_moment=self.first_moment * factor, scatter=scatter
+        )
 
     def combine(self, factors: Array) -> Self:
         """Merge along the leading axis, with the weights of each part times its factor."""
@@ -70,13 +72,19 @@ class Tally(Pytree):
         total, squares = totals[0], all_squares[0]
         mean = divide(moment, total)
         shift = jnp.where(parts[:, None] == 0, 0, self.mean - mean)
-        lean = self.lean + self.squares[:, None] * shift
-        scatter = self.scatter + self._product(lean, shift) + self._product(shift, self.lean)
+        first_moment = self.first_moment + self.squares[:, None] * shift
+        scatter = (
+            self.scatter
+            + self._product(first_moment, shift)
+            + self._product(shift, self.first_moment)
+        )
         if self._is_full:
             scatter = jnp.tensordot(squared, scatter, 1, precision=lax.Precision.HIGHEST)
-            return type(self)(total, squares, mean, matmul(squared, lean), scatter)
-        lean, scatter = sums(squared[:, None] * lean, squared[:, None] * scatter, axis=0)
-        return type(self)(total, squares, mean, lean, scatter)
+            return type(self)(total, squares, mean, matmul(squared, first_moment), scatter)
+        first_moment, scatter = sums(
+            squared[:, None] * first_moment, squared[:, None] * scatter, axis=0
+        )
+        return type(self)(total, squares, mean, first_moment, scatter)
 
     def estimate(self, *, few_units: bool, unbiased: bool = False) -> Estimate:
         """The mean, with the delta method's standard error.
@@ -205,14 +213,14 @@ class Entry(Pytree):
         points: The self-normalised mean of the draws.
         values: The self-normalised mean of the integrand.
         integral: The average of weight times integrand.
-        heft: The average of weight times the integrand's size, for judging a stage.
+        absolute: The average of weight times the integrand's size, for judging a stage.
     """
 
     mass: Average
     points: Tally
     values: Tally | None = None
     integral: Average | None = None
-    heft: Average | None = None
+    absolute: Average | None = None
 
     @classmethod
     def of(
@@ -225,11 +233,11 @@ class Entry(Pytree):
         if values is None:
             return entry
         full = len(values) <= MOST_COVARIED
-        heft = scaled_weights(log_weights + log_size(values))
+        sizes = scaled_weights(log_weights + log_size(values))
         return entry.replace(
             values=Tally.of(weights, values, unit, full=full),
             integral=Average.of_products(log_weights, values, live, unit, full=full),
-            heft=Average.of_weights(*heft, live, unit),
+            absolute=Average.of_weights(*sizes, live, unit),
         )
 
     def combine(self, log_alpha: Array) -> Self:
@@ -240,12 +248,12 @@ class Entry(Pytree):
             self.points.combine(factors[:, 0]),
             self.values and self.values.combine(factors[:, 0]),
             self.integral and self.integral.combine(log_alpha)[0],
-            self.heft and self.heft.combine(log_alpha)[0],
+            self.absolute and self.absolute.combine(log_alpha)[0],
         )
 
     def judged(self, by_integrand: bool) -> Average:
         """The weights by which the quality of the draws is judged."""
-        return self.heft if by_integrand and self.heft is not None else self.mass
+        return self.absolute if by_integrand and self.absolute is not None else self.mass
 
 
 def log_size(values: Array) -> Array:

@@ -16,10 +16,9 @@ from jax.typing import ArrayLike
 from ais_jax._compiling import compiled
 from ais_jax._layout import Layout
 from ais_jax._pytree import is_traced
-from ais_jax.engine.record import Record
 from ais_jax.estimation.divergence import Divergence, divergence, stands_out
 from ais_jax.estimation.estimate import Estimate, shaped
-from ais_jax.kernels.weights import log_sum, normalize
+from ais_jax.kernels.weights import log_sum
 
 
 def checked(
@@ -74,23 +73,6 @@ def _for_each_run(judge: Callable[[Array, Array], Any], values: Array, log_weigh
         return judge(*sample) if sample[1].ndim == 1 else lax.map(of_runs, sample)
 
     return of_runs(sample)
-
-
-def estimate_values(record: Record, values: Array, kind: str) -> Estimate:
-    """The estimate from one column of values for each stored draw, with its tail checked."""
-    estimate, values, log_weights, count = _estimate_values(record, values, kind)
-    return checked(estimate, values, log_weights, None if kind == "expect" else count)
-
-
-@compiled(static=2)
-def _estimate_values(
-    record: Record, values: Array, kind: str
-) -> tuple[Estimate, Array, Array, Array]:
-    count = record.settled.mass.count if kind == "settled" else float(record.setup.plan.sizes.sum())
-    log_weights = record.column_log_weights(settled=kind == "settled")
-    # An overflow at a draw whose weight underflows must not spread NaN through the sums.
-    values = jnp.where(jnp.isfinite(values) | (normalize(log_weights) > 0), values, 0)
-    return record.estimate_of(values, kind), values, log_weights, jnp.asarray(count)
 
 
 def with_tails(estimate: Estimate, found: Divergence | None, layout: Layout) -> Estimate:

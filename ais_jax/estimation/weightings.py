@@ -1,6 +1,6 @@
 """The quality of each stage, and the ways to combine stages for adapting or for estimating."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,12 @@ class Weighting(Pytree):
 
     For adapting, a stage keeps the α that it had when it ended. A stage whose α is zero teaches
     the next proposal alone and is then forgotten.
+
+    Attributes:
+        forgets: Whether that is so of every stage, so that no earlier draws are ever needed.
     """
+
+    forgets: ClassVar[bool] = False
 
     def log_alpha(self, stages: Stages) -> Array:
         """``log α_t`` for every stage, up to a constant."""
@@ -101,6 +106,8 @@ class Pooled(Weighting):
 
 class LastStage(Weighting):
     """Only the last stage counts."""
+
+    forgets: ClassVar[bool] = True
 
     def log_alpha(self, stages: Stages) -> Array:
         return jnp.where(stages.number == len(stages.size), jnp.zeros_like(stages.size), -jnp.inf)
@@ -182,20 +189,6 @@ class PublishedWeightedAIS(Weighting):
 
     def log_alpha(self, stages: Stages) -> Array:
         return -jnp.log(squared_errors(stages.size, stages.log_z, stages.efficiency))
-
-
-class DeterministicMixture(Pooled):
-    """Weights every draw against the mixture of all the proposals (Cornuet et al., 2012).
-
-    It stores the draws, and its cost grows with the square of the number of stages.
-    """
-
-
-class MixtureSoFar(Pooled):
-    """Weights each draw against the mixture of the proposals up to its own, and never again.
-
-    This is Remark 2 of Delyon and Portier (2018). It is biased until the proposal has settled.
-    """
 
 
 def _log_or_drop(alpha: Array, stages: Stages) -> Array:

@@ -78,8 +78,8 @@ class BlackBox:
         return np.asarray(self.fn(jax.tree.map(lambda leaf: np.asarray(leaf)[None], x), *args))[0]
 
     @contextlib.contextmanager
-    def remembering(self, rows: np.ndarray, args: Any, values: np.ndarray) -> Iterator[None]:
-        """Meanwhile, a call at one of these points is answered with its value."""
+    def remembering(self, rows: Any = (), args: Any = (), values: Any = ()) -> Iterator[None]:
+        """Meanwhile a call at one of these points gets its value, and a traced one is refused."""
         known = {row.tobytes(): value for row, value in zip(_widened(rows), values, strict=True)}
         token = _KNOWN.set((self, args, known))
         try:
@@ -88,14 +88,7 @@ class BlackBox:
             _KNOWN.reset(token)
 
     def evaluate(self, rows: np.ndarray, layout: Layout, args: Any, name: str) -> np.ndarray:
-        """The function at each row, as real numbers stacked along the leading axis."""
-        values = self.outputs(rows, layout, args, name)
-        if values.dtype.kind not in "biuf":
-            raise TypeError(f"{name} must return real numbers; got dtype {values.dtype}.")
-        return values
-
-    def outputs(self, rows: np.ndarray, layout: Layout, args: Any, name: str) -> np.ndarray:
-        """The function at each row, of any dtype. What a checkpoint knows is not asked again."""
+        """The function at each row, stacked. What a checkpoint knows is not asked again."""
         args = tuple(map(_in_numpy, args))
         # The function may itself call this library, and that is no part of the checkpoint.
         with using(None) as journal:

@@ -30,7 +30,11 @@ def screen(values: Values, log_proposal: Array, live: Array) -> tuple[Values, Ar
     drawn = jnp.isfinite(log_proposal)
     inside = ~(log_density <= STANDS_FOR_ZERO)
     is_nan, is_infinite = jnp.isnan(log_density), log_density == jnp.inf
-    integrand = values.integrand
+    integrand, scores = values.integrand, values.scores
+    if scores is not None:
+        # A comparison would turn NaN into "no event" in silence.
+        is_nan |= (log_density > STANDS_FOR_ZERO) & jnp.isnan(scores)
+        scores = jnp.nan_to_num(lax.stop_gradient(scores).astype(log_proposal.dtype))
     if integrand is not None:
         integrand = integrand.astype(log_proposal.dtype)
         is_nan |= inside & jnp.isnan(integrand).any(axis=0)
@@ -39,6 +43,7 @@ def screen(values: Values, log_proposal: Array, live: Array) -> tuple[Values, Ar
     clean = Values(
         jnp.where(usable, log_density, -jnp.inf),
         None if integrand is None else jnp.where(usable, integrand, 0),
+        scores,
     )
     kinds = jnp.where(drawn, jnp.where(is_nan, 1, 2 * is_infinite), 3)
     return clean, jnp.where(live, kinds, 0).astype(jnp.int32)
@@ -112,3 +117,11 @@ class Faults(Pytree):
                 f"The {source} was NaN at {counts.sum():.0f} draws, such as {point}, "
                 'and on_nan is "raise".'
             )
+
+
+def raise_on_nan(values: Any, points: Any) -> None:
+    """``on_nan="raise"`` for values that no state records. The last axes count the points."""
+    values, rows = np.asarray(values), np.asarray(points).T
+    is_nan = (values != values).reshape(-1, len(rows)).any(axis=0)
+    counts: Any = np.array([is_nan.sum(), 0, 0])
+    Faults(counts, rows[[is_nan.argmax()] * 3]).raise_on_nan()  # type: ignore[arg-type]

@@ -14,7 +14,7 @@ import random
 import re
 import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -43,9 +43,12 @@ class WithoutData:
     program: Program
 
 
-def fingerprint(*values: Any) -> str:
-    """Of arrays, programs, objects and functions, with the variables that those read."""
-    return _digests(values)[id(values)][1].hex()[:32]
+def fingerprint(*values: Any, stand_in: Callable[[Any], Any] = lambda it: it) -> str:
+    """Of arrays, programs, objects and functions, with the variables that those read.
+
+    ``stand_in`` gives what each object within them is taken for.
+    """
+    return _digests(values, stand_in)[id(values)][1].hex()[:32]
 
 
 def floats_within(value: Any) -> list[str]:
@@ -54,7 +57,9 @@ def floats_within(value: Any) -> list[str]:
     return sorted({own.hex()[:32] for it, own in arrays if jnp.issubdtype(it.dtype, jnp.floating)})
 
 
-def _digests(root: Any) -> dict[int, tuple[Any, bytes]]:
+def _digests(
+    root: Any, stand_in: Callable[[Any], Any] = lambda it: it
+) -> dict[int, tuple[Any, bytes]]:
     """Everything that can be reached, with its digest, by its address."""
     seen: dict[int, tuple[Any, bytes]] = {}
 
@@ -65,7 +70,7 @@ def _digests(root: Any) -> dict[int, tuple[Any, bytes]]:
         seen[id(value)] = value, b""
         own = hashlib.sha256()
         try:
-            parts = list(_parts(value))
+            parts = list(_parts(stand_in(value)))
         except Exception:
             # Anything can be among a function's variables, such as a handle that is closed.
             if isinstance(value, core.ClosedJaxpr | core.Jaxpr | Program | WithoutData | Array):

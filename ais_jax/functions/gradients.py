@@ -15,12 +15,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from ais_jax._pytree import is_traced
-from ais_jax.functions.program import Program, at_columns
+from ais_jax.functions.program import Program
 from ais_jax.functions.switches import Reads, scrambled, switches_of
-from ais_jax.functions.target import Programs, Values
+from ais_jax.functions.target import Values
 from ais_jax.kernels.weights import divide, finite_or_zero
 
-Functions = tuple[Program | None, Program | None]
+# A log-density and an integrand, each traced or missing.
+Functions = tuple[Any, Any]
 
 _FEWEST_PROBES, _MOST_PROBES, _HALVINGS = 16, 64, 40
 # The function is read on both sides at these distances, in widths of the last bracket.
@@ -45,26 +46,26 @@ _MOVING_DRAWS = (
 
 
 @jax.custom_jvp
-def evaluate_twice(programs: Programs, points: Array) -> tuple[Values, Values]:
+def evaluate_twice(evaluator: Any, points: Array) -> tuple[Values, Values]:
     """The target's values, and the same values as constants in the target's data.
 
     Adapting on the second copy holds the draws fixed when ``args`` change, while they still
     follow the first proposal. The target is evaluated once.
     """
-    values = programs(points)
+    values = evaluator(points)
     return values, values
 
 
 def _slopes(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    programs, points = primals
-    values = programs(points)
+    evaluator, points = primals
+    values = evaluator(points)
     usable = jnp.isfinite(values.log_density)
-    if values.integrand is not None:
-        usable &= jnp.isfinite(values.integrand).all(axis=0)
+    for rows in jax.tree.leaves((values.integrand, values.scores)):
+        usable &= jnp.isfinite(jnp.atleast_2d(rows)).all(axis=0)
     # Outside the support a derivative may be NaN, and masking the output alone would let it
     # through. So those columns are differentiated at a usable point instead.
     safe = jnp.where(usable, points, points[:, jnp.argmax(usable), None])
-    leaves, structure = jax.tree.flatten((programs, safe))
+    leaves, structure = jax.tree.flatten((evaluator, safe))
     directions = jax.tree.leaves(tangents)
 
     def slope_along(moving: list[int]) -> Any:
@@ -124,15 +125,6 @@ def refusing_jumps(
         values = values.astype(points.dtype)
     guarded: Array = _watch_for_jumps(name, from_proposal, values, functions, points, log_factors)
     return guarded
-
-
-def watched_columns(program: Program, points: Array, log_weights: Array, name: str) -> Array:
-    """A further function at stored draws that have these weights."""
-    is_log = name == "log_ratio"
-    functions = (program, None) if is_log else (None, program)
-    return refusing_jumps(
-        at_columns(program, points), functions, points, name, log_factors=log_weights
-    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

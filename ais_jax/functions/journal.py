@@ -23,13 +23,13 @@ _ACTIVE: ContextVar["Journal | None"] = ContextVar("journal", default=None)
 _SOLVER = "solver "
 
 
-class Witnesses(NamedTuple):
-    """Points as rows, and a black box's values at them."""
+class SpotChecks(NamedTuple):
+    """Stored points, as rows, at which a black box is asked again to show that it is the same."""
 
     points: np.ndarray
     values: np.ndarray
 
-    def joined(self, older: "Witnesses | None") -> Self:
+    def joined(self, older: "SpotChecks | None") -> Self:
         """With the older ones, if their values have the same shape."""
         if older is None or older.values.shape[1:] != self.values.shape[1:]:
             return self
@@ -116,7 +116,7 @@ def using(journal: "Journal | None") -> Iterator["Journal | None"]:
 def solving(key: Any) -> Iterator[None]:
     """Meanwhile a user's solver runs, whose black boxes a checkpoint cannot know by their roles.
 
-    None of their values is kept, but those of the first run leave witnesses.
+    None of their values is kept, but those of the first run leave spot checks.
     """
     journal = _ACTIVE.get()
     if journal is None or journal.scope in journal.solved or is_traced(key):
@@ -128,7 +128,7 @@ def solving(key: Any) -> Iterator[None]:
     with using(own := _FirstRun(lambda: None, journal.refusal, scope, outer=journal)):
         yield
     own.end_step(forget=True)
-    journal.witnesses = own.witnesses | journal.witnesses
+    journal.spot_checks = own.spot_checks | journal.spot_checks
 
 
 def draws_by_batch() -> bool:
@@ -145,18 +145,18 @@ class Journal:
         refusal: Gives the error for a function that has changed.
         scope: Goes before the name of each function, where several have the same role.
         batches: For each batch, the outputs so far by row.
-        witnesses: For each function a few points and their values, by which to recognise it.
+        spot_checks: For each function a few points and their values, by which to recognise it.
         draws_by_batch: Whether the file began when the engine's noise went by the number of the
             batch. The run must draw the same points again to find their values here.
         solved: The scopes in which a user's solver has made its first run.
-        unasked: While a solver is questioned, the witnesses that have not been heard.
+        unasked: While a solver is questioned, the spot checks that have not been made.
     """
 
     on_work: Callable[[], None]
     refusal: Callable[[str], Exception]
     scope: str = ""
     batches: dict[str, Outputs] = dataclasses.field(default_factory=dict)
-    witnesses: dict[str, Witnesses] = dataclasses.field(default_factory=dict)
+    spot_checks: dict[str, SpotChecks] = dataclasses.field(default_factory=dict)
     recent: dict[str, tuple[str, np.ndarray]] = dataclasses.field(default_factory=dict)
     draws_by_batch: bool = False
     solved: set[str] = dataclasses.field(default_factory=set)
@@ -168,8 +168,8 @@ class Journal:
 
     def question_solver(self, first_run: Callable[[], Any]) -> None:
         """Repeat a solver's first run, only until each of its black boxes has been tested."""
-        self.unasked = {it for it in self.witnesses if it.startswith(self.scope + _SOLVER)}
-        with contextlib.suppress(_AllHeard):
+        self.unasked = {it for it in self.spot_checks if it.startswith(self.scope + _SOLVER)}
+        with contextlib.suppress(_AllChecked):
             if self.unasked:
                 first_run()
         self.unasked = None
@@ -185,36 +185,36 @@ class Journal:
 
     def end_step(self, *, forget: bool) -> None:
         """Drop the batches since the last call if a state now holds them, or keep them for good."""
-        self._choose_witnesses()
+        self._choose_spot_checks()
         for key in self.recent if forget else ():
             del self.batches[key]
         self.recent = {}
 
-    def _choose_witnesses(self) -> None:
+    def _choose_spot_checks(self) -> None:
         for key, (name, rows) in self.recent.items():
             if (known := _as_arrays(self.batches[key])) is not None:
-                new = Witnesses(rows[known[0]], known[1])
-                self.witnesses[name] = new.joined(self.witnesses.get(name)).most_telling()
+                new = SpotChecks(rows[known[0]], known[1])
+                self.spot_checks[name] = new.joined(self.spot_checks.get(name)).most_telling()
 
     def describe(self, arrays: Arrays) -> dict[str, Any]:
         """The JSON for a checkpoint, whose arrays are added to ``arrays``."""
-        self._choose_witnesses()
+        self._choose_spot_checks()
         batches = {key: _as_arrays(outputs) for key, outputs in self.batches.items()}
         return {"draws": "by batch" if self.draws_by_batch else "by index"} | {
             part: {k: [pack(x, arrays)["array"] for x in pair] for k, pair in pairs.items() if pair}
-            for part, pairs in (("batches", batches), ("witnesses", self.witnesses))
+            for part, pairs in (("batches", batches), ("spot_checks", self.spot_checks))
         }
 
     def restore(self, description: dict[str, Any], arrays: Arrays) -> None:
         """The inverse of :meth:`describe`."""
-        self.draws_by_batch = description.get("draws", "by batch") == "by batch"
+        self.draws_by_batch = description["draws"] == "by batch"
         for key, (rows, values) in description["batches"].items():
             self.batches[key] = dict(zip(arrays[rows].tolist(), arrays[values], strict=True))
-        for name, (points, values) in description["witnesses"].items():
-            self.witnesses[name] = Witnesses(arrays[points], arrays[values])
+        for name, (points, values) in description["spot_checks"].items():
+            self.spot_checks[name] = SpotChecks(arrays[points], arrays[values])
 
 
-class _AllHeard(BaseException):
+class _AllChecked(BaseException):
     """Ends a run that was begun only to test its black boxes. No handler for errors catches it."""
 
 
@@ -232,13 +232,13 @@ class _FirstRun(Journal):
         if (id(box), role) not in self.met:
             # The box is kept so that its address is not reused.
             self.met[id(box), role] = (own := f"{len(self.met)} {role}"), box
-            old = self.outer.witnesses.get(self.scope + own)
-            if old and not old.confirm(lambda rows: box.outputs(rows, layout, args, name)):
+            old = self.outer.spot_checks.get(self.scope + own)
+            if old and not old.confirm(lambda rows: box.evaluate(rows, layout, args, name)):
                 raise self.refusal(f"the solver's {name}")
             if self.outer.unasked is not None:
                 self.outer.unasked.discard(self.scope + own)
                 if not self.outer.unasked:
-                    raise _AllHeard
+                    raise _AllChecked
         return self.met[id(box), role][0]
 
 

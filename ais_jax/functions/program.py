@@ -6,23 +6,33 @@ variable never gets the answer of the old one.
 """
 
 import contextlib
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ais_jax import _data
 from ais_jax._compiling import jit
-from ais_jax._data import as_data as as_data
+from ais_jax._data import as_data
 from ais_jax._device import device
+from ais_jax._inputs import float_dtype
 from ais_jax._layout import Layout
-from ais_jax._pytree import Partition, Pytree, static
+from ais_jax._opaque import Opaque, holds_users_code
+from ais_jax._pytree import Partition, Pytree, is_traced, keys_as_words, static
 from ais_jax.functions import jaxprs
-from ais_jax.functions.jaxprs import cost_of
+from ais_jax.functions.jaxprs import Trace, cost_of
 from ais_jax.functions.widening import traced_wide
+from ais_jax.proposals.base import draw, log_prob_columns
+from ais_jax.proposals.noise import Noise
+
+
+class NotRealError(TypeError):
+    """A function returned complex numbers, or nothing."""
 
 
 class Program(Pytree):
@@ -45,12 +55,10 @@ class Program(Pytree):
 
         def trace(function: Callable[..., Any], data: Partition) -> tuple[Any, Partition]:
             def flat(vector: Array, data: Partition) -> Array:
-                value = function(layout.unflatten(vector), *data.join())
-                if type(value) in (list, tuple) and value and all(map(jnp.isscalar, value)):
-                    value = jnp.stack(value)
+                value = as_tree(function(layout.unflatten(vector), *data.join()))
                 leaves = jax.tree.leaves(value)
                 if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
-                    raise TypeError(f"{name} must return real numbers; got {value!r}.")
+                    raise NotRealError(f"{name} must return real numbers; got {value!r}.")
                 self.output = Layout.of(value)
                 return self.output.flatten(value)
 
@@ -80,14 +88,17 @@ class Program(Pytree):
         value: Array = jax.core.eval_jaxpr(self.trace.jaxpr, [], point, *self.data)[0]
         return value
 
-    def followed_by(self, step: Callable[..., Array], *more: Array) -> Self:
+    def followed_by(self, step: Callable[..., Array], *more: Any) -> Self:
         """The program of ``step(result, *more)``, which is a vector."""
 
         def both(point: Array, data: list[Array], more: Any) -> Array:
             return step(self.replace(data=data)(point), *more)
 
         closed = jax.make_jaxpr(both)(self.trace.jaxpr.invars[0].aval, self.data, more)
-        data, output = [*closed.consts, *self.data, *more], Layout.of(closed.out_avals[0])
+        data, output = (
+            [*closed.consts, *self.data, *jax.tree.leaves(more)],
+            Layout.of(closed.out_avals[0]),
+        )
         return self.replace(data=data, trace=jaxprs.Trace(closed), output=output)
 
     def at_columns(self, points: Array) -> Array:
@@ -110,6 +121,12 @@ class Program(Pytree):
         return values.swapaxes(0, 1).reshape(self.output.size, -1)[:, :count]
 
 
+def as_tree(value: Any) -> Any:
+    """A function's value, in which a list of numbers is a vector."""
+    is_list = type(value) in (list, tuple) and value and all(map(jnp.isscalar, value))
+    return jnp.stack(value) if is_list else value
+
+
 _at_once = jax.jit(jax.vmap(Program.__call__, (None, 1), 1), inline=True)
 
 
@@ -118,3 +135,31 @@ def at_columns(program: Program, points: Array) -> Array:
     size = jaxprs.largest_array(program.trace) * points.shape[1]
     values: Array = jit(Program.at_columns, size=size, around=program)(program, points)
     return values
+
+
+def forget_if_changed(proposal: Any) -> None:
+    """Drop JAX's caches if a proposal of this form computed something else when last seen."""
+    leaves, structure = jax.tree.flatten(proposal)
+    if not holds_users_code(structure):
+        return
+    last = _last_seen(structure, tuple(map(jax.typeof, leaves)), jax.numpy.result_type(float))
+    now = _operations(proposal)
+    # A callback makes every trace differ, and is called afresh in any case.
+    if last and last[0] != now and now == _operations(proposal):
+        jax.clear_caches()
+    last[:] = [now]
+
+
+@functools.lru_cache(maxsize=256)
+def _last_seen(*_form: Hashable) -> list[Hashable]:
+    return []
+
+
+def _operations(proposal: Any) -> Hashable:
+    def use(key: jax.Array, proposal: Any) -> Any:
+        points, log_density = draw(proposal, Noise(key, 2, float_dtype(proposal)))
+        return points, log_density, log_prob_columns(proposal, points)
+
+    closed = jax.make_jaxpr(use)(jax.eval_shape(jax.random.key, 0), proposal)
+    consts = keys_as_words([it for it in closed.consts if not is_traced(it)])
+    return Trace(closed), Opaque([np.array(it) for it in consts])

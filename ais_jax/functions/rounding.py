@@ -6,7 +6,7 @@ move the value. A whole array shares its factor, because the roundings of like t
 """
 
 import itertools
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax._compiling import jit
-from ais_jax.engine.result import Result
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.functions import jaxprs
 from ais_jax.functions.program import Program
 from ais_jax.kernels.weights import divide, finite_or_zero
 from ais_jax.proposals import base
 from ais_jax.proposals.noise import Noise
-
-R = TypeVar("R", bound=Result)
 
 # Of this many draws the best few are probed, each with several patterns of factors.
 CANDIDATES, _POINTS, _PATTERNS = 16, 4, 4
@@ -44,19 +41,12 @@ def candidates(proposal: Any, dtype: Any) -> tuple[Array, Array]:
     return base.draw(proposal, Noise(jax.random.key(0), CANDIDATES, dtype))
 
 
-def with_rounding(result: R, log_density: Any, points: Array | None = None) -> R:
-    """The result with its log-density's rounding in the error bar of log Z.
-
-    It is measured at these columns, or else at draws of the final proposal.
-    """
-    if not is_rounded(log_density):
-        return result
-    source = result._proposal if points is None else points[:, :CANDIDATES]
-    inputs = lax.stop_gradient((log_density, source))
-    error = jit(_of_log_density, static=2, once=True, around=log_density)(
-        *inputs, result._record.setup.dtype
-    )
-    return result.replace(log_z=widened_by(result.log_z, error))
+def log_density_rounding(program: Program, source: Any, dtype: Any) -> Array:
+    """The rounding of a log-density at some columns, or at draws of a proposal."""
+    source = source[:, :CANDIDATES] if isinstance(source, Array) else source
+    measure = jit(_of_log_density, static=2, once=True, around=program)
+    error: Array = measure(*lax.stop_gradient((program, source)), dtype)
+    return error
 
 
 def widened_by(estimate: Estimate, error: Array) -> Estimate:

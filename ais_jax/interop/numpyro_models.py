@@ -18,8 +18,8 @@ from ais_jax._inputs import as_key, as_reals
 from ais_jax._pytree import Partition, is_traced
 from ais_jax.interop.extras import import_optional
 from ais_jax.runtime.entry_points import in_dtype, resumable
-from ais_jax.solvers.posterior.posterior import Posterior
-from ais_jax.solvers.posterior.sampling import sample
+from ais_jax.solvers.posterior.api import sample
+from ais_jax.solvers.posterior.result import Posterior
 
 # Calls one of NumPyro's ``function(model, args, kwargs, ...)`` with the model and its data.
 _Caller = Callable[..., Any]

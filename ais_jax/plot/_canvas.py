@@ -13,7 +13,7 @@ from ais_jax._tables import has_values
 from ais_jax.engine.report import verdict
 from ais_jax.engine.result import Result
 from ais_jax.interop.extras import import_optional
-from ais_jax.solvers.integral.integral import Integral
+from ais_jax.solvers.integral.result import Integral
 
 # More curves than this hide each other.
 MOST_RUNS = 30

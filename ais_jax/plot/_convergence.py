@@ -19,8 +19,8 @@ from ais_jax.estimation.sums import Entry
 from ais_jax.estimation.verdict import LEAST_ESS
 from ais_jax.plot import _canvas
 from ais_jax.plot._canvas import check_result, find, flat, shown_runs
-from ais_jax.solvers.integral.integral import Integral
-from ais_jax.solvers.rare_event.rare_event import RareEvent
+from ais_jax.solvers.integral.result import Integral
+from ais_jax.solvers.rare_event.result import RareEvent
 
 _MOST_POINTS = 200
 _OF_SETTLED = "log_z", "estimate"
@@ -246,9 +246,9 @@ def of_run(result: Result, quantity: str, component: int) -> Curve:
     record, runs = result._record, result.ess.size
     plan = record.setup.plan
     # The ledger has no point within a stage, and knows nothing of mixture weights.
-    by_draws = record.past is not None and (
+    by_draws = record.draws is not None and (
         (len(plan.sizes) == 1 and quantity in ("mean", "log_z"))
-        or (record.past.coverage is not None and quantity == "mean")
+        or (record.draws.denominator is not None and quantity == "mean")
     )
     if by_draws:
         drawn = np.cumsum(np.arange(plan.width) < plan.live[:, None])
@@ -316,10 +316,10 @@ def _running(result: Result, ends: Array, component: int, quantity: str, by_draw
 
 
 def _of_draws(record: Record, end: Array, coordinate: int, is_settled: bool) -> Entry:
-    assert record.past is not None
-    live = record.past.live & (jnp.arange(len(record.past.live)) < end)
+    assert record.draws is not None
+    live = record.draws.live & (jnp.arange(len(record.draws.live)) < end)
     log_weights = jnp.where(live, record.column_log_weights(is_settled), -jnp.inf)
-    points = record.past.points[coordinate][None]
+    points = record.draws.points[coordinate][None]
     return Entry.of(points, log_weights, None, live, record.setup.plan.unit)
 
 

@@ -14,9 +14,9 @@ from ais_jax._precision import in_own_precision
 from ais_jax.engine.result import Result
 from ais_jax.plot import _canvas
 from ais_jax.plot._canvas import check_result, shown_runs
-from ais_jax.solvers.integral.integral import Integral
-from ais_jax.solvers.posterior.posterior import Posterior
-from ais_jax.solvers.rare_event.rare_event import RareEvent
+from ais_jax.solvers.integral.result import Integral
+from ais_jax.solvers.posterior.result import Posterior
+from ais_jax.solvers.rare_event.result import RareEvent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,7 +105,7 @@ def tail(result: Result, *, label: str | None = None, ax: Axes | None = None) ->
     if isinstance(result, Integral):
         raise ValueError("integrate keeps no weights, only their shape: read result.pareto_k.")
     runs, record = shown_runs(result), result._record
-    by_maxima = record.past is None or record.setup.by_integrand
+    by_maxima = record.draws is None or record.setup.by_integrand
     log_terms = np.asarray(_log_terms(runs, by_maxima), float).reshape(runs.ess.size, -1)
     # Maxima stand for the largest weights only while few of those share a slot.
     size = max(min(record.tail_size, log_terms.shape[1] // (10 if by_maxima else 1)), 1)

@@ -1,11 +1,12 @@
 """A file from which a call resumes.
 
-A call is a sequence of loops. The file has the last state of each loop that has begun, as bare
-arrays: the structure, and so all the code, comes from the call that resumes.
+A call is a sequence of phases. The file has the last state of each that has begun, as named arrays.
+The structure, and so all the code, comes from the call that resumes.
 """
 
 import contextlib
 import errno
+import functools
 import shutil
 import time
 import warnings
@@ -17,13 +18,13 @@ import numpy as np
 from jax import Array
 
 from ais_jax._device import local_devices
-from ais_jax._layout import Layout
+from ais_jax.functions.evaluator import Boxed
 from ais_jax.functions.fingerprint import WithoutData, data_in_order_of_use, fingerprint
 from ais_jax.functions.journal import Journal, using
 from ais_jax.functions.program import Program
 from ais_jax.functions.variables import variables_of
-from ais_jax.saving import archive
-from ais_jax.saving.ordering import stable_order
+from ais_jax.saving import archive, version_1
+from ais_jax.saving.leaves import leaf_names, named_leaves
 
 T = TypeVar("T")
 
@@ -37,27 +38,22 @@ class OtherProblemError(archive.FileError):
     """The file describes another call than this one."""
 
 
-class Boxed(NamedTuple):
-    """A ``BlackBox``, and how it is called."""
-
-    box: Any
-    layout: Layout
-    args: Any
-
-
 class Code(NamedTuple):
     """Functions that cannot be tested at a point, and so must not have changed."""
 
     content: Any
 
 
-Functions = Mapping[str, Program | Boxed | Code | None]
+Functions = Mapping[str, Program | Boxed | Code]
 
 
-class _Loop(NamedTuple):
+class _Phase(NamedTuple):
+    """A phase from a file of version 1 has no name, and numbers for the names of its arrays."""
+
+    name: str | None
     steps: int
     notes: Any
-    leaves: list[Any]
+    arrays: dict[str, Any]
 
 
 class Checkpoint:
@@ -67,10 +63,14 @@ class Checkpoint:
         path: The file.
         functions: The user's functions, under the names by which they are evaluated.
         problem: Everything else that the result depends on, under the names of the arguments.
+        shared: Whether every process makes the call. All then read the file, and the first writes.
     """
 
-    def __init__(self, path: Any, functions: Functions, **problem: Any) -> None:
+    def __init__(
+        self, path: Any, functions: Functions, problem: dict[str, Any], shared: bool = False
+    ) -> None:
         self.path = archive.as_path(path, "checkpoint")
+        self._writes, problem = not shared or jax.process_index() == 0, dict(problem)
         self._boxes = {name: it for name, it in functions.items() if isinstance(it, Boxed | Code)}
         traced = {name: it for name, it in functions.items() if isinstance(it, Program)}
         problem["function"] = {n: WithoutData(it) for n, it in traced.items()}, [*self._boxes]
@@ -80,38 +80,44 @@ class Checkpoint:
         self._sources = {name: {fingerprint(it)} for name, it in self._boxes.items()}
         self._variables = {name: _variables(it) for name, it in self._boxes.items()}
         self._journal = Journal(self._on_work, self._other_values)
-        self._loops: list[_Loop] = []
+        self._phases: list[_Phase] = []
         self._index, self._has_written, self._is_behind = -1, False, False
         self._saved_at, self._save_seconds, self._needed = 0.0, 0.0, 0
         if self.path.exists():
-            self._read()
+            self._read(problem)
 
-    def _read(self) -> None:
-        description, arrays = archive.read(self.path)
+    def _read(self, problem: dict[str, Any]) -> None:
+        version, description, arrays = archive.read(self.path)
         if description.get("kind") != "checkpoint":
             raise self.refusal("it is a saved result or proposal, not a checkpoint")
+        digests, sources = self._problem, self._sources
+        if version == 1:
+            digest = functools.partial(fingerprint, stand_in=version_1.as_then)
+            digests = {k: digest(it) for k, it in version_1.problem(problem).items()} | _platform()
+            sources = {name: {digest(it)} for name, it in self._boxes.items()}
         with archive.decoding(self.path):
-            self._compare(description["problem"])
-            for loop in description["loops"]:
-                leaves = [archive.unpack(note, arrays[note["array"]]) for note in loop["leaves"]]
-                self._loops.append(_Loop(int(loop["steps"]), loop["notes"], leaves))
+            description = version_1.checkpoint(description) if version == 1 else description
+            self._compare(description["problem"], digests)
+            for it in description["phases"]:
+                held = {k: archive.unpack(v, arrays[v["array"]]) for k, v in it["arrays"].items()}
+                self._phases.append(_Phase(it["name"], int(it["steps"]), it["notes"], held))
             self._journal.restore(description["journal"], arrays)
-            sources = {name: set(description["sources"][name]) for name in self._boxes}
-            variables = {name: description.get("variables", {}).get(name) for name in self._boxes}
-        for name, known in sources.items():
-            self._recognise(name, not known.isdisjoint(self._sources[name]), variables[name])
-            self._sources[name] |= known
+            known = {name: set(description["sources"][name]) for name in self._boxes}
+            variables = {name: description["variables"].get(name) for name in self._boxes}
+        for name in self._boxes:
+            self._recognise(name, not known[name].isdisjoint(sources[name]), variables[name])
+            self._sources[name] |= known[name]
 
-    def _compare(self, saved: dict[str, str]) -> None:
+    def _compare(self, saved: dict[str, str], digests: dict[str, str]) -> None:
         def other(reason: str) -> OtherProblemError:
             return OtherProblemError(*self.refusal(reason).args)
 
         for name, own in _platform().items():
             if saved[name] != own:
                 raise other(f"it was made with {name} {saved[name]}, and this is {own}")
-        if saved.keys() != self._problem.keys():
+        if saved.keys() != digests.keys():
             raise self.refusal("it is from another problem, given to another function of ais_jax")
-        if different := [name for name, own in self._problem.items() if saved[name] != own]:
+        if different := [name for name, own in digests.items() if saved[name] != own]:
             raise other(f"it is from another problem, with a different {', '.join(different)}")
 
     def _recognise(self, name: str, is_same_code: bool, saved: dict[str, str] | None) -> None:
@@ -121,10 +127,10 @@ class Checkpoint:
             if not is_same_code:
                 raise self.refusal(different)
             return
-        if (witnesses := self._journal.witnesses.get(name)) is None:  # It has given no value yet.
+        if (checks := self._journal.spot_checks.get(name)) is None:  # It has given no value yet.
             return
         box, layout, args = boxed
-        is_confirmed = witnesses.confirm(lambda rows: box.outputs(rows, layout, args, name))
+        is_confirmed = checks.confirm(lambda rows: box.evaluate(rows, layout, args, name))
         own = self._settle_variables(name)
         if saved is not None:
             # What it was once seen to change stays forgotten.
@@ -136,7 +142,7 @@ class Checkpoint:
         if not is_same_code:
             warnings.warn(
                 f"The code or the variables of {name} have changed since the checkpoint "
-                f"{self.path} was made. It gives the old values at {len(witnesses.points)} test "
+                f"{self.path} was made. It gives the old values at {len(checks.points)} test "
                 "points, so the run resumes. If it now gives other values anywhere, delete the "
                 "checkpoint.",
                 stacklevel=2,
@@ -164,27 +170,54 @@ class Checkpoint:
         )
 
     @property
-    def next_notes(self) -> Any:
-        """What was noted beside the state of the next loop, if it has begun before."""
-        return self._loops[self._index + 1].notes if self._index + 1 < len(self._loops) else None
+    def _next(self) -> _Phase:
+        later = self._phases[self._index + 1 :]
+        return later[0] if later else _Phase(None, 0, None, {})
 
-    def begin(self, state: T, notes: Any = None) -> tuple[T, int]:
-        """Enter the next loop. Returns its state, and the steps that have led to that."""
+    @property
+    def next_notes(self) -> Any:
+        """What was noted beside the state of the next phase, if it has begun before."""
+        return self._next.notes
+
+    @property
+    def next_steps(self) -> int:
+        """The steps that the next phase has taken before."""
+        return self._next.steps
+
+    def next_arrays(self, phase: str, names: list[str]) -> dict[str, Any] | None:
+        """The arrays of the next phase, unless its name or theirs are not these."""
+        saved = self._next
+        if saved.name is None:
+            return version_1.named(phase, list(saved.arrays.values()), names)
+        return saved.arrays if (saved.name, set(saved.arrays)) == (phase, set(names)) else None
+
+    def enter(self, phase: str, names: list[str], notes: Any = None) -> dict[str, Any]:
+        """Enter the next phase. Returns its arrays, of which it has none before its first step."""
         self._journal.end_step(forget=False)
+        saved = self._next
+        with archive.decoding(self.path):
+            arrays = self.next_arrays(phase, names) if saved.steps else {}
+        if arrays is None:
+            raise self._other_arrays()
         self._index += 1
-        leaves = _leaves(state)
-        if self._index == len(self._loops):
-            self._loops.append(_Loop(0, notes, []))
-        steps, _, saved = self._loops[self._index]
-        if steps and list(map(np.shape, saved)) != list(map(np.shape, leaves)):
-            raise self.refusal("its arrays have other shapes, so other code must have made it")
-        self._needed = sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
-        if steps:
-            structure = jax.tree.structure(state)
-            state = jax.tree.unflatten(
-                structure, [saved[i] for i in np.argsort(stable_order(structure))]
-            )
-        return state, steps
+        entered = _Phase(phase, saved.steps, saved.notes or notes, arrays)
+        self._phases[self._index : self._index + 1] = [entered]
+        return arrays
+
+    def begin(self, phase: str, state: T, notes: Any = None) -> tuple[T, int]:
+        """Enter the next phase. Returns its state, and the steps that have led to that."""
+        fresh, steps = named_leaves(state), self.next_steps
+        arrays = self.enter(phase, list(fresh), notes)
+        self._needed = sum(getattr(leaf, "nbytes", 0) for leaf in fresh.values())
+        if not steps:
+            return state, 0
+        if any(np.shape(arrays[name]) != np.shape(leaf) for name, leaf in fresh.items()):
+            raise self._other_arrays()
+        structure = jax.tree.structure(state)
+        return jax.tree.unflatten(structure, [arrays[it] for it in leaf_names(structure)]), steps
+
+    def _other_arrays(self) -> archive.FileError:
+        return self.refusal("its arrays have other shapes, so other code must have made it")
 
     def enter_scope(self, scope: str) -> None:
         """From now on, a black box is the function whose name is this and then its role."""
@@ -201,6 +234,8 @@ class Checkpoint:
 
     def before_step(self) -> None:
         """Find out now, and not after the work, whether it can be saved."""
+        if not self._writes:
+            return
         if not self._has_written:
             archive.remove_drafts(self.path)
             self._save()
@@ -210,21 +245,21 @@ class Checkpoint:
                 message = f"No space for the checkpoint {self.path}, which needs {needed:,} bytes."
                 raise OSError(errno.ENOSPC, message)
 
-    def after_step(self, state: Any, steps: int, notes: Any = None) -> None:
-        """Note a state, wait for it, and save it if that is due."""
-        self._loops[self._index] = _Loop(steps, notes, _leaves(state))
+    def after_step(self, arrays: dict[str, Any], steps: int, notes: Any = None) -> None:
+        """Note a state, and save it if that is due."""
+        self._phases[self._index] = _Phase(self._phases[self._index].name, steps, notes, arrays)
         self._is_behind = True
         self._journal.end_step(forget=True)
-        jax.block_until_ready(state)
         self._save_if_due(0 if self._boxes else _LEAST_SECONDS)
 
     def end(self) -> None:
-        """Leave a loop, with a copy of its state, whose memory a later step may reuse."""
-        loop = self._loops[self._index]
-        copies = [
-            jax.device_put(x, may_alias=False) if isinstance(x, Array) else x for x in loop.leaves
-        ]
-        self._loops[self._index] = loop._replace(leaves=copies)
+        """Leave a phase, with a copy of its state, whose memory a later step may reuse."""
+        phase = self._phases[self._index]
+        copies = {
+            name: jax.device_put(it, may_alias=False) if isinstance(it, Array) else it
+            for name, it in phase.arrays.items()
+        }
+        self._phases[self._index] = phase._replace(arrays=copies)
 
     def _on_work(self) -> None:
         self.before_step()
@@ -236,13 +271,15 @@ class Checkpoint:
             self._save()
 
     def _save(self) -> None:
+        if not self._writes:
+            return
         started, self._is_behind = time.monotonic(), False
         arrays: archive.Arrays = {}
-        loops = [
-            loop._asdict() | {"leaves": [archive.pack(leaf, arrays) for leaf in loop.leaves]}
-            for loop in self._loops
+        phases = [
+            it._asdict() | {"arrays": {k: archive.pack(v, arrays) for k, v in it.arrays.items()}}
+            for it in self._phases
         ]
-        description = {"kind": "checkpoint", "problem": self._problem, "loops": loops}
+        description = {"kind": "checkpoint", "problem": self._problem, "phases": phases}
         sources = {name: sorted(known) for name, known in self._sources.items()}
         description |= {"sources": sources, "journal": self._journal.describe(arrays)}
         description["variables"] = self._variables
@@ -264,15 +301,17 @@ class Checkpoint:
                 self._is_behind |= (source := fingerprint(boxed)) not in self._sources[name]
                 self._sources[name].add(source)
                 self._settle_variables(name)
-            leaves = [leaf for loop in self._loops for leaf in loop.leaves]
+            leaves = [leaf for phase in self._phases for leaf in phase.arrays.values()]
             # Ctrl-C can arrive when a step has taken its state's memory and not yet returned.
             if self._is_behind and not any(isinstance(x, Array) and x.is_deleted() for x in leaves):
                 self._save()
 
 
-def open_checkpoint(path: Any, functions: Functions, **problem: Any) -> Checkpoint | None:
+def open_checkpoint(
+    path: Any, functions: Functions, problem: dict[str, Any], shared: bool = False
+) -> Checkpoint | None:
     """A :class:`Checkpoint`, unless ``path`` is ``None``."""
-    return None if path is None else Checkpoint(path, functions, **problem)
+    return None if path is None else Checkpoint(path, functions, problem, shared)
 
 
 def in_use(checkpoint: Checkpoint | None) -> contextlib.AbstractContextManager[None]:
@@ -288,18 +327,13 @@ def refuse_while_tracing(checkpoint: Any) -> None:
         )
 
 
-def _leaves(state: Any) -> list[Any]:
-    leaves, structure = jax.tree.flatten(state)
-    return [leaves[number] for number in stable_order(structure)]
-
-
 def _variables(boxed: Boxed | Code) -> dict[str, str]:
     return {} if isinstance(boxed, Code) else variables_of(fn=boxed.box.fn, args=boxed.args)
 
 
 def _plain(args: Any) -> list[Any]:
     """The arrays, numbers and strings. Other objects may hold caches, and count as code."""
-    leaves = _leaves(args)
+    leaves = named_leaves(args).values()
     return [leaf for leaf in leaves if np.isscalar(leaf) or hasattr(type(leaf), "__array__")]
 
 

@@ -13,10 +13,10 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ais_jax._compiling import jit
-from ais_jax._device import device, local_devices
-from ais_jax._pytree import is_traced, take
+from ais_jax._device import AXIS, device, local_devices
+from ais_jax._pytree import is_traced, keys_as_words, take, with_keys_of
 from ais_jax.functions.jaxprs import Cost, cost_of, factorises_batches
-from ais_jax.runtime.devices import AXIS, keys_as_words, mesh_of, on_every_device, with_keys_of
+from ais_jax.runtime.devices import mesh_of, on_every_device
 
 
 class Runs(NamedTuple):

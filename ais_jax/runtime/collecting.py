@@ -12,11 +12,13 @@ from ais_jax._compiling import compiled
 from ais_jax._pytree import take
 from ais_jax.runtime.checkpoint import Checkpoint
 from ais_jax.runtime.chunks import Runs, Worker
+from ais_jax.runtime.devices import DIFFERENT_CHECKPOINTS, gather, require_same
 from ais_jax.runtime.loop import as_one_of_many
-from ais_jax.runtime.processes import DIFFERENT_CHECKPOINTS, gather, require_same
 from ais_jax.saving.archive import decoding
+from ais_jax.saving.leaves import leaf_names
 
 MOST_REPLICATES = 10**8
+_PHASE = "replicates"
 
 # XLA takes over a NumPy array without a copy only if it starts at a multiple of this.
 _ALIGNMENT = 64
@@ -28,10 +30,14 @@ def collect(
     checkpoint: Checkpoint | None,
     cost: int,
     progress: Callable[[int], Any],
+    names: list[str],
 ) -> list[np.ndarray]:
-    """The worker's arrays, with a row for each run. ``progress`` is told ``cost`` for each."""
+    """The worker's arrays, with a row for each run. ``progress`` is told ``cost`` for each.
+
+    A checkpoint holds the arrays under these ``names``.
+    """
     words, count = runs.words, len(runs.words)
-    saved, done = ([], 0) if checkpoint is None else _resume(checkpoint, words)
+    saved, done = ([], 0) if checkpoint is None else _resume(checkpoint, words, names)
     require_same(done, DIFFERENT_CHECKPOINTS)
     progress(done * cost)
     if done == count:
@@ -59,9 +65,8 @@ def collect(
             array[done : done + new] = part[:new]
         done += new
         if checkpoint is not None:
-            notes = {"shapes": [[done, *array.shape[1:]] for array in arrays]}
-            notes["last key"] = words[done - 1].tolist()
-            checkpoint.after_step([array[:done] for array in arrays], done, notes)
+            rows = {name: array[:done] for name, array in zip(names, arrays, strict=True)}
+            checkpoint.after_step(rows, done, {"last key": words[done - 1].tolist()})
         progress(new * cost)
     return arrays
 
@@ -85,24 +90,32 @@ def _joined(parts: list[list[Any]], count: int) -> list[Any]:
 
 
 def has_form(checkpoint: Checkpoint | None, run: Any) -> bool:
-    """Whether the saved runs, if there are any, have the shapes of this one."""
-    if checkpoint is None or not (notes := checkpoint.next_notes):
+    """Whether the saved runs, if there are any, have the arrays of this one."""
+    if checkpoint is None or not checkpoint.next_steps:
         return True
-    with decoding(checkpoint.path):
-        return [tuple(it[1:]) for it in notes["shapes"]] == [x.shape for x in jax.tree.leaves(run)]
+    leaves, structure = jax.tree.flatten(run)
+    shapes = {name: it.shape for name, it in zip(leaf_names(structure), leaves, strict=True)}
+    rows = checkpoint.next_arrays(_PHASE, list(shapes))
+    return rows is not None and {name: it.shape[1:] for name, it in rows.items()} == shapes
 
 
-def _resume(checkpoint: Checkpoint, words: np.ndarray) -> tuple[list[np.ndarray], int]:
-    notes = checkpoint.next_notes
-    with decoding(checkpoint.path):
-        like = [np.broadcast_to(0, shape) for shape in notes["shapes"]] if notes else []
-    saved, done = checkpoint.begin(like, notes)
+def _resume(
+    checkpoint: Checkpoint, words: np.ndarray, names: list[str]
+) -> tuple[list[np.ndarray], int]:
+    done, notes = checkpoint.next_steps, checkpoint.next_notes
+    rows = checkpoint.enter(_PHASE, names)
+    if not done:
+        return [], 0
     if done > len(words):
         raise checkpoint.refusal(f"it holds {done:,} replicates, which is more than are asked for")
-    # A key's first children do not depend on their number, unless JAX is set to its old scheme.
-    if done and notes["last key"] != words[done - 1].tolist():
+    with decoding(checkpoint.path):
+        if any(len(array) != done for array in rows.values()):
+            raise ValueError("an array has the wrong length")
+        # A key's first children do not depend on their number, unless JAX is set to its old scheme.
+        is_same = notes["last key"] == words[done - 1].tolist()
+    if not is_same:
         raise checkpoint.refusal("it is from another problem, with different keys")
-    return saved, done
+    return [rows[name] for name in names], done
 
 
 def _with_room(filled: list[np.ndarray], count: int) -> list[np.ndarray]:

@@ -1,20 +1,25 @@
-"""The hardware at hand, and a target whose draws are shared among its devices."""
+"""Arrays on several devices, and what the processes of ``jax.distributed`` tell each other."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ais_jax._pytree import static
-from ais_jax.functions.target import Programs, Values
+from ais_jax._device import AXIS
+from ais_jax._pytree import is_key, keys_as_words, with_keys_of
+from ais_jax.functions.fingerprint import fingerprint
 
 T = TypeVar("T")
 
-AXIS = "devices"
+DIFFERENT_CHECKPOINTS = (
+    "The processes found different checkpoints. The path must be on a file system that all of "
+    "them share."
+)
 
 
 def mesh_of(devices: Sequence[Any]) -> Mesh:
@@ -30,7 +35,7 @@ def on_every_device(tree: Any, mesh: Mesh) -> Any:
     def place(leaf: Any) -> Any:
         if isinstance(leaf, Array) and leaf.sharding.is_equivalent_to(everywhere, leaf.ndim):
             return leaf
-        if _is_key(leaf):
+        if is_key(leaf):
             words = place(jax.random.key_data(leaf))
             return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
         local = np.asarray(leaf)
@@ -44,59 +49,28 @@ def at_home(tree: T) -> T:
     return with_keys_of(tree, jax.device_put(jax.tree.map(np.asarray, keys_as_words(tree))))
 
 
-def keys_as_words(tree: T) -> T:
-    """NumPy cannot hold a random key, such as one in ``args``, but it can hold its words."""
-    plain: T = jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, tree)
-    return plain
-
-
-def with_keys_of(like: T, plain: T) -> T:
-    """Undo :func:`keys_as_words`, where ``like`` has keys."""
-
-    def restore(old: Any, leaf: Any) -> Any:
-        if not _is_key(old):
-            return leaf
-        return jax.random.wrap_key_data(leaf, impl=_implementation(old))
-
-    tree: T = jax.tree.map(restore, like, plain)
-    return tree
-
-
-def _implementation(key: Any) -> Any:
-    """That of a key, or of its shape alone."""
-    found = []
-    jax.eval_shape(lambda it: found.append(jax.random.key_impl(it)), key)
-    return found[0]
-
-
-def _is_key(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-class SharedPrograms(Programs):
-    """Each device evaluates its part of a batch. All get the values, and keep the same state."""
-
-    mesh: Mesh = static()
-
-    def __init__(self, programs: Programs, mesh: Mesh) -> None:
-        self.log_density, self.integrand = programs.log_density, programs.integrand
-        self.mesh = mesh
-
-    def __call__(self, points: Array) -> Values:
-        def evaluate(programs: Programs, part: Array) -> Any:
-            values = Programs.__call__(programs, part)
-            return jax.tree.map(
-                lambda x: lax.all_gather(x, AXIS, axis=x.ndim - 1, tiled=True), values
-            )
-
-        width, whole = points.shape[1], PartitionSpec()
-        padded = jnp.pad(points, ((0, 0), (0, -width % self.mesh.size)), mode="edge")
-        shared = jax.shard_map(
-            evaluate,
-            mesh=self.mesh,
-            in_specs=(whole, PartitionSpec(None, AXIS)),
-            out_specs=whole,
-            check_vma=False,
+def gather(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """Each array joined, along its leading axis, with those of the other processes."""
+    if jax.process_count() == 1:
+        return arrays
+    # As bytes they take one exchange, and keep dtypes that JAX has disabled.
+    packed = np.frombuffer(b"".join(array.tobytes() for array in arrays), np.uint8)
+    rows = np.asarray(multihost_utils.process_allgather(packed))
+    ends = itertools.accumulate(array.nbytes for array in arrays)
+    return [
+        np.frombuffer(rows[:, end - array.nbytes : end].tobytes(), array.dtype).reshape(
+            len(rows) * len(array), *array.shape[1:]
         )
-        values: Values = jax.tree.map(lambda x: x[..., :width], shared(self, padded))
-        return values
+        for array, end in zip(arrays, ends, strict=True)
+    ]
+
+
+def least_of_all(count: int) -> int:
+    """The least of the processes' counts."""
+    return int(gather([np.array([count])])[0].min())
+
+
+def require_same(value: Any, message: str) -> None:
+    """Raise in every process unless all hold this value. Otherwise they would mix their work."""
+    if jax.process_count() > 1 and len(set(gather([np.array([fingerprint(value)])])[0])) > 1:
+        raise ValueError(message)

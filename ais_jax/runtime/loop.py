@@ -1,141 +1,185 @@
-"""One way to write a solver's loops, whether Python or XLA runs them."""
+"""The one loop, which the engine, the solvers and tuning all run.
+
+Inside ``jit``, ``vmap`` or ``grad`` it is a ``lax.scan``. From Python it pauses between steps, or
+between chunks of them, for progress, checkpoints, tolerances and black boxes.
+"""
 
 import contextlib
 import dataclasses
+import functools
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
-from ais_jax._compiling import compiled, make_room_to_compile
+from ais_jax._compiling import make_room_to_compile
 from ais_jax._device import device
+from ais_jax._pytree import is_tracing
 from ais_jax.functions.black_box import BlackBoxError
 from ais_jax.functions.faults import Faults
-from ais_jax.kernels.noise import fold_in
 from ais_jax.runtime.checkpoint import Checkpoint, in_use
+from ais_jax.saving.leaves import named_leaves
 
 T = TypeVar("T")
 
+_CHUNK_SECONDS = 0.2
 _SECONDS_UNSEEN = 3
 
 _IS_ONE_OF_MANY = ContextVar("is_one_of_many", default=False)
 
 
-@compiled(static=1, once=True)
-def phase_keys(key: Array, count: int) -> tuple[Array, ...]:
-    """A key for each phase of a solver."""
-    return tuple(fold_in(key, phase) for phase in range(count))
+@dataclasses.dataclass
+class Chunked(Generic[T]):
+    """Steps so short that Python should take many in one compiled call.
 
+    ``take(state, done, most)`` returns a later state, and how many steps have led there.
+    """
 
-class Loop:
-    """Loops that are compiled, as they must be inside a user's ``jit``, ``vmap`` or ``grad``."""
-
-    def once(self, evaluate: Callable[[], T], cost: int) -> T:
-        """Make ``cost`` evaluations that belong to no loop."""
-        return evaluate()
-
-    def in_place(self, update: Callable[[], T]) -> T:
-        """End a step with an update that takes over the memory of the last state."""
-        return update()
-
-    def unsaved(self) -> "Loop":
-        """Loops of which a checkpoint keeps only a black box's values, and no state."""
-        return self
-
-    def repeat(
-        self,
-        step: Callable[[T], T],
-        state: T,
-        count: int,
-        cost: int,
-        until: Callable[[T], Any] | None = None,
-    ) -> T:
-        """Take up to ``count`` steps, each of ``cost`` evaluations."""
-        if until is None:
-            return lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
-        return lax.while_loop(
-            lambda carry: (carry[0] < count) & ~until(carry[1]),
-            lambda carry: (carry[0] + 1, step(carry[1])),
-            (0, state),
-        )[1]
+    take: Callable[[T, int, int], tuple[T, int]]
 
 
 @dataclasses.dataclass
-class HostLoop(Loop):
-    """Loops in Python over compiled steps, which can show progress and be interrupted.
+class Loop:
+    """Runs the phases of one call.
 
     Attributes:
-        progress: Is told the cost of each step.
-        checkpoint: Keeps each loop's state. When a call resumes, the code between its loops runs
-            again, with a black box's values from the checkpoint.
+        checkpoint: Keeps each phase's state. When a call resumes, the code between its phases
+            runs again, with a black box's values from the checkpoint.
         on_nan: With ``"raise"``, the step that meets a NaN is the last.
-        latest: The last state that was complete.
-        is_current: Whether that belongs to the loop that began last.
+        nan_source: What that error blames.
+        progress: Is told the evaluations of each step.
+        so_far: Makes a result, if it can, from the last complete state and the cause of a stop.
     """
 
-    progress: Callable[[int], Any]
     checkpoint: Checkpoint | None = None
     on_nan: str = "warn"
-    latest: Any = None
-    is_current: bool = False
+    nan_source: str = "target"
+    progress: Callable[[int], Any] = lambda _: None
+    so_far: Callable[[str], Any] = lambda _: None
+    _conclude: Callable[[Any, str], Any] | None = None
+
+    @contextlib.contextmanager
+    def running(self, num_evaluations: int) -> Iterator[None]:
+        """Meanwhile progress is shown and work is saved. A black box's error gets a result."""
+        make_room_to_compile()
+        try:
+            with progress_bar(num_evaluations) as self.progress, in_use(self.checkpoint):
+                yield
+        except BlackBoxError as error:
+            error.result = self.so_far("stopped by an exception")
+            raise
+
+    def repeat(
+        self,
+        phase: str,
+        step: Callable[[T], T] | Chunked[T],
+        state: T,
+        count: int,
+        cost: int | np.ndarray = 0,
+        until: Callable[[T], Any] | None = None,
+        *,
+        so_far: Callable[[T, str], Any] | None = None,
+        notes: Any = None,
+        continue_from: int | None = None,
+    ) -> T:
+        """Take up to ``count`` steps.
+
+        Args:
+            phase: The name under which a checkpoint holds the state.
+            step: From a state to the next.
+            state: The first state, unless the checkpoint has a later one.
+            count: The most steps.
+            cost: The evaluations of each step.
+            until: Whether a state is the last.
+            so_far: Makes the result of a call that is stopped at a state, for some cause.
+            notes: JSON for the checkpoint to hold beside the state.
+            continue_from: The steps that this phase has taken already, in an earlier ``repeat``.
+        """
+        if is_tracing():
+            assert callable(step)
+            return _scan(step, state, count, until)
+        checkpoint, done, costs = self.checkpoint, continue_from or 0, np.broadcast_to(cost, count)
+        self._conclude = so_far
+        if checkpoint is not None and continue_from is None:
+            state, done = checkpoint.begin(phase, state, notes)
+            self.progress(int(costs[:done].sum()))
+            if done:
+                self._note(state)
+        pauses = checkpoint is not None or is_watched()
+        most = 1 if pauses else count
+        while done < count and not (until is not None and until(state)):
+            if checkpoint is not None:
+                checkpoint.before_step()
+            started = time.monotonic()
+            state, taken = (
+                step.take(state, done, most) if isinstance(step, Chunked) else (step(state), 1)
+            )
+            # A step may reuse the memory of the last state, so the new one is noted before waiting.
+            self._note(state)
+            # Waiting lets Ctrl-C through. A GPU would idle meanwhile, so it waits only if it must.
+            if pauses or (until is None and device().is_cpu):
+                jax.block_until_ready(state)
+                most = max(int(taken * _CHUNK_SECONDS / (time.monotonic() - started + 1e-6)), 1)
+            if checkpoint is not None:
+                checkpoint.after_step(named_leaves(state), done + taken, notes)
+            self.progress(int(costs[done : done + taken].sum()))
+            self.check(state)
+            done, most = done + taken, most if pauses else count
+        if checkpoint is not None:
+            checkpoint.end()
+        return state
 
     def once(self, evaluate: Callable[[], T], cost: int) -> T:
+        """Make ``cost`` evaluations that belong to no phase."""
         values = evaluate()
         self.progress(cost)
         return values
 
     def in_place(self, update: Callable[[], T]) -> T:
+        """End a step with an update that takes over the memory of the last state."""
+        if is_tracing():
+            return update()
         # Until the new state is noted, there is none from which to make a result.
         with _ctrl_c_deferred():
-            self.latest = state = update()
+            self._note(state := update())
         return state
 
-    def unsaved(self) -> Loop:
-        return HostLoop(self.progress, on_nan=self.on_nan)
+    def unsaved(self) -> "Loop":
+        """A loop of which a checkpoint keeps only a black box's values, and no state."""
+        return Loop(None, self.on_nan, self.nan_source, self.progress)
+
+    @property
+    def resumes_next(self) -> bool:
+        """Whether the next phase will begin from a saved state."""
+        return self.checkpoint is not None and self.checkpoint.next_steps > 0
 
     def check(self, state: Any) -> None:
         """Raise if the state has recorded a NaN that the user wants raised."""
         if self.on_nan == "raise":
             for part in jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, Faults)):
                 if isinstance(part, Faults):
-                    part.raise_on_nan()
+                    part.raise_on_nan(self.nan_source)
 
-    def repeat(
-        self,
-        step: Callable[[T], T],
-        state: T,
-        count: int,
-        cost: int,
-        until: Callable[[T], Any] | None = None,
-    ) -> T:
-        checkpoint, done, self.is_current = self.checkpoint, 0, False
-        if checkpoint is not None:
-            state, done = checkpoint.begin(state)
-            if done:
-                self.latest, self.is_current = state, True
-            self.progress(done * cost)
-        for number in range(done, count):
-            if until is not None and until(state):
-                break
-            if checkpoint is not None:
-                checkpoint.before_step()
-            # A step may reuse the memory of the last state, so the new one is noted before waiting.
-            self.latest = state = step(state)
-            self.is_current = True
-            if checkpoint is not None:
-                checkpoint.after_step(state, number + 1)
-            elif until is None and device().is_cpu:  # A GPU would idle while Python caught up.
-                jax.block_until_ready(state)
-            self.progress(cost)
-            self.check(state)
-        if checkpoint is not None:
-            checkpoint.end()
-        return state
+    def _note(self, state: Any) -> None:
+        if self._conclude is not None:
+            self.so_far = functools.partial(self._conclude, state)
+
+
+def _scan(step: Callable[[T], T], state: T, count: int, until: Callable[[T], Any] | None) -> T:
+    if until is None:
+        return lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
+    return lax.while_loop(
+        lambda carry: (carry[0] < count) & ~until(carry[1]),
+        lambda carry: (carry[0] + 1, step(carry[1])),
+        (0, state),
+    )[1]
 
 
 @contextlib.contextmanager
@@ -153,34 +197,6 @@ def _ctrl_c_deferred() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
     if caught:
         handler(*caught[0])
-
-
-def solve_on_host(
-    solve: Callable[[HostLoop], T],
-    so_far: Callable[[Any, str], T | None],
-    budget: int,
-    checkpoint: Checkpoint | None,
-    on_nan: str,
-) -> T:
-    """Run a solver from Python, so that neither Ctrl-C nor a black box's exception loses work.
-
-    ``so_far`` makes a result, if it can, from the last complete state and the cause of the stop.
-    """
-    make_room_to_compile()
-    with progress_bar(budget) as progress:
-        loop = HostLoop(progress, checkpoint, on_nan)
-        try:
-            with in_use(checkpoint):
-                result = solve(loop)
-        except BlackBoxError as error:
-            error.result = so_far(loop.latest, "stopped by an exception")
-            raise
-        except KeyboardInterrupt:
-            if is_one_of_many() or (partial := so_far(loop.latest, "interrupted")) is None:
-                raise
-            result = partial
-    loop.check(result)
-    return result
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-VERSION = 1
+VERSION = 2
 
 Arrays = dict[str, np.ndarray]
 
@@ -83,8 +83,8 @@ def remove_drafts(path: Path) -> None:
             draft.unlink()
 
 
-def read(path: Path) -> tuple[dict[str, Any], Arrays]:
-    """The description and the arrays. It never allocates more than the file's size."""
+def read(path: Path) -> tuple[int, dict[str, Any], Arrays]:
+    """The version, the description and the arrays. It never allocates more than the file's size."""
     foreign = FileError(f"{path} is not a file that ais_jax wrote.")
     with path.open("rb") as file, decoding(path):
         if not b"PK\x03\x04".startswith(file.read(4)):
@@ -110,7 +110,7 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
                     f"{VERSION}. Upgrade ais_jax."
                 )
             description = dict(json.loads(array("description").tobytes()))
-            return description, {name: array(name) for name in list(members)}
+            return version, description, {name: array(name) for name in list(members)}
 
 
 def _read_array(path: Path, member: IO[bytes], size: int) -> np.ndarray:

@@ -1,7 +1,8 @@
 """An object as JSON and arrays, and back. ``docs/checkpoints.md`` lists the kinds of node."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,9 +13,8 @@ from jax import Array
 from ais_jax._pytree import Pytree
 from ais_jax.functions.fingerprint import floats_within
 from ais_jax.saving.archive import Arrays, FileError, pack, unpack
-from ais_jax.saving.fields import assemble, defaults_of, field_names, fields_of
-from ais_jax.saving.names import CLASSES, NAMES
-from ais_jax.saving.ordering import one_level
+from ais_jax.saving.leaves import one_level
+from ais_jax.saving.schema import KINDS, NAMES, assemble, attributes
 
 Place = tuple[Any, ...]
 
@@ -46,9 +46,6 @@ def describe(value: Any, arrays: Arrays, name: str = "content") -> Any:
         }
     parts = {field: inner(part, field) for field, part in _parts(value).items()}
     if type(value) in NAMES:
-        # Better an error now than a file that cannot be read.
-        if extra := parts.keys() - set(field_names(type(value))):
-            raise TypeError(f"The attribute {extra.pop()!r} of a {_name(value)} cannot be saved.")
         return {"class": NAMES[type(value)], "fields": parts}
     if isinstance(value, Pytree) and type(value).__module__.startswith("ais_jax."):
         raise TypeError(f"A {type(value).__name__} cannot be saved, only results and proposals.")
@@ -77,7 +74,7 @@ class Reader:
             return unpack(node, self.arrays.pop(node["array"]))
         if "fields" in node:
             fields = {k: self.build(part, (*place, k)) for k, part in node["fields"].items()}
-            return assemble(self._class(node, place), fields)
+            return self._join(node, place)(fields)
         if "like" in node:
             return self._refill(self._borrow(node["like"], place), node, place)
         ((kind, content),) = node.items()
@@ -89,24 +86,24 @@ class Reader:
         scalars: dict[str, Any] = {"float": float, "complex": complex, "dtype": jnp.dtype}
         return scalars[kind](str(content))
 
-    def _class(self, node: dict[str, Any], place: Place) -> type:
+    def _join(self, node: dict[str, Any], place: Place) -> Callable[[dict[str, Any]], Any]:
+        """What makes the node's object from its fields."""
         if "like" in node:
-            kind: type = self._borrow(node["like"], place, as_class=True)
-            if not _has_fields(kind) or kind in NAMES:
+            cls: type = self._borrow(node["like"], place, as_class=True)
+            if not _has_fields(cls) or cls in NAMES:
                 raise FileError(f"The {node['like']} in like is not the kind that was saved.")
-            return kind
-        if node["class"] not in CLASSES:
+            return functools.partial(assemble, cls)
+        if (kind := KINDS.get(node["class"])) is None:
             raise FileError(
                 f"The file asks for the class {node['class']!r}, which this release of ais_jax "
                 "does not have. It is damaged, or from a newer release."
             )
-        kind = CLASSES[node["class"]]
-        if {*node["fields"], *defaults_of(kind)} != set(field_names(kind)):
+        if {*node["fields"], *kind.optional} != set(kind.fields):
             raise FileError(
                 f"The file's {node['class']} has other fields than this release of ais_jax "
                 "expects. It is damaged, or from a newer release."
             )
-        return kind
+        return kind.join
 
     def _borrow(self, name: str, place: Place, as_class: bool = False) -> Any:
         """The namesake in ``like``. Among several, the one whose place ends most like this one."""
@@ -164,9 +161,9 @@ def _name(value: Any) -> str:
 def _parts(value: Any) -> dict[Any, Any]:
     if type(value) is dict:
         return value
-    if type(value) in NAMES or _has_fields(type(value)):
-        return fields_of(value)
-    return one_level(value)[0]
+    if type(value) in NAMES:
+        return KINDS[NAMES[type(value)]].split(value)
+    return attributes(value) if _has_fields(type(value)) else one_level(value)[0]
 
 
 def _walk(value: Any, place: Place) -> Iterator[tuple[Place, Any]]:

@@ -8,7 +8,7 @@ import numpy as np
 from ais_jax._precision import in_float64
 from ais_jax._pytree import is_traced
 from ais_jax.engine.result import Result
-from ais_jax.saving import archive
+from ais_jax.saving import archive, version_1
 from ais_jax.saving.description import Reader, describe
 from ais_jax.solvers.paths.result import PathResult
 from ais_jax.tuning import Tuned
@@ -47,7 +47,7 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
             from the file.
     """
     file = archive.as_path(path, "path")
-    description, arrays = archive.read(file)
+    version, description, arrays = archive.read(file)
     if description.get("kind") == "checkpoint":
         raise archive.FileError(
             f"{file} is a checkpoint. For its result, repeat the call that made it."
@@ -58,6 +58,8 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         for name, shape in description.get("shapes", {}).items():
             if (found := arrays[name].shape) != tuple(shape):
                 raise ValueError(f"{name} has shape {found}, and was saved with {tuple(shape)}")
+        content = description["content"]
+        content = version_1.content(content, arrays) if version == 1 else content
         if any(array.dtype == np.float64 for array in arrays.values()):
-            return in_float64(lambda: reader.build(description["content"]), like)
-        return reader.build(description["content"])
+            return in_float64(lambda: reader.build(content), like)
+        return reader.build(content)

@@ -12,29 +12,19 @@ from jax import Array
 
 from ais_jax._compiling import compiled, make_room_to_compile
 from ais_jax._layout import Layout
-from ais_jax._pytree import Partition, take
-from ais_jax.engine import driver, host_loop
-from ais_jax.engine.driver import Run
-from ais_jax.engine.method import Method
-from ais_jax.engine.replicates import as_budget
-from ais_jax.engine.result import Result, finish
-from ais_jax.engine.schedule import as_schedule
-from ais_jax.engine.setup import Setup, as_method
-from ais_jax.engine.solving import is_solver, map_solver, solve_once
-from ais_jax.engine.steps import State, cut_short
-from ais_jax.estimation.estimate import Estimate
-from ais_jax.functions.target import Programs, as_target
+from ais_jax._pytree import take
+from ais_jax.engine.method import as_method
+from ais_jax.engine.plan import as_schedule
+from ais_jax.engine.replicate import as_budget, is_solver, map_solver, solve_once
+from ais_jax.engine.result import Result
+from ais_jax.engine.run import Run
+from ais_jax.engine.steps import State, cut_short, result_of
+from ais_jax.functions.evaluator import Evaluator
+from ais_jax.functions.target import as_target
 from ais_jax.runtime.checkpoint import Code, Functions
 from ais_jax.runtime.chunks import Mapped, Runs, Worker
 from ais_jax.studies import table
-from ais_jax.studies.truths import Truth
-
-QUANTITIES: dict[str, Callable[[Result], Estimate]] = {
-    "mean": lambda result: result.mean,
-    "log_z": lambda result: result.log_z,
-    "estimate": lambda result: result.estimate,
-    "expect": lambda result: result.expect(),
-}
+from ais_jax.studies.truths import QUANTITIES, Truth
 
 # The spread of a few rounds gives the time its error.
 _ROUNDS = 4
@@ -74,21 +64,18 @@ def outcome_of(results: list[Result], quantities: tuple[str, ...]) -> Outcome:
 class Measure:
     """A run of the engine as a pure function that returns its outcome."""
 
-    setup: Setup
     quantities: tuple[str, ...]
     num_points: int
 
     def of_state(self, state: State) -> Outcome:
         """Each point is the result that the run would have given, had it been stopped there."""
-        plan = self.setup.plan
+        plan = state.setup.plan
         batches = np.searchsorted(plan.stage, stages_to_report(plan.sizes, self.num_points))
         earlier = [cut_short(state, int(count)) for count in batches[:-1]]
-        return outcome_of([finish(it) for it in (*earlier, state)], self.quantities)
+        return outcome_of([result_of(it) for it in (*earlier, state)], self.quantities)
 
-    def __call__(
-        self, key: Array, programs: Programs, args: Partition | None, method: Method
-    ) -> Outcome:
-        return self.of_state(Run(self.setup).last_state(key, programs, method))
+    def __call__(self, key: Array, job: Run) -> Outcome:
+        return self.of_state(job.traced_state(key))
 
 
 def stages_to_report(sizes: np.ndarray, count: int) -> np.ndarray:
@@ -106,6 +93,7 @@ class Cell:
     Attributes:
         cost: The evaluations of one run.
         functions: The user's functions, as a checkpoint knows them.
+        array_names: Those of its worker's arrays.
         identity: All else that its outcomes depend on.
     """
 
@@ -121,6 +109,7 @@ class Cell:
     ) -> None:
         self._truths = truths
         self._names = names = tuple(truth.name for truth in truths)
+        self.array_names = [*names, "evaluations", "reliable", "seconds"]
         self._mapped: Mapped | None = None
         self._run: Callable[[Array], Outcome]
         if is_solver(method):
@@ -133,23 +122,21 @@ class Cell:
 
         target, method, sizes = as_target(target), as_method(method), as_schedule(schedule)
         self.cost, self.identity = int(sizes.sum()), (method.without_score(), sizes, names)
-        has_integrand = target.integrand is not None or method.threshold is not None
-        if not has_integrand and (asked := {"estimate", "expect"} & {*names}):
+        evaluator = Evaluator.for_proposal(target, method.proposal, method.score)
+        job, measure = (
+            Run.of(evaluator, target, method, sizes, **options),
+            Measure(names, num_points),
+        )
+        setup, self.functions = job.setup, evaluator.functions
+        if setup.output is None and (asked := {"estimate", "expect"} & {*names}):
             raise ValueError(f"truth has {asked.pop()!r}, but the target has no integrand.")
-        if driver.needs_python(target, method):
-            # The integrand's shape is known only once it has been called.
-            setup = Setup.of(method, sizes, Layout.of(0.0) if has_integrand else None, **options)
-            self.functions = host_loop.functions_of(target, method)
-            self._run = lambda key: _measured(
-                host_loop.black_box_state(key, target, method, sizes, options), names, num_points
-            )
-            output = None
+        if evaluator.is_black_box:
+            self._run = lambda key: _measured(measure, job.python_state(key))
         else:
-            programs, args, method, setup = driver.prepare(target, method, sizes, options, 1)
-            measure, effort = Measure(setup, names, num_points), programs.size(setup.plan.width)
-            inputs = programs, args, method
-            self._mapped = Mapped(measure, inputs, runs, setup.plan.width, effort, _ROUNDS)
-            self.functions, output = programs.by_name(), setup.output
+            width = setup.plan.width
+            self._mapped = Mapped(measure, (job,), runs, width, evaluator.size(width), _ROUNDS)
+        # The shape of a black box's integrand is known only once it has been called.
+        output = None if evaluator.is_black_box else setup.output
         known = {"mean": Layout.vector(setup.dim), "log_z": Layout.of(0.0)}
         for truth in self._truths:
             if layout := known.get(truth.name, output):
@@ -213,6 +200,4 @@ def _outcome(result: Result, names: tuple[str, ...]) -> Outcome:
     return outcome_of([result], names)
 
 
-@compiled(static=(1, 2), once=True)
-def _measured(state: State, names: tuple[str, ...], num_points: int) -> Outcome:
-    return Measure(state.setup, names, num_points).of_state(state)
+_measured = compiled(static=0, once=True)(Measure.of_state)

@@ -12,17 +12,15 @@ from jax import Array
 
 from ais_jax._inputs import as_choice, as_count, as_key
 from ais_jax._pytree import is_tracing
-from ais_jax.engine.plan import NOISES
-from ais_jax.engine.replicates import as_num_replicates
-from ais_jax.engine.schedule import as_schedule
-from ais_jax.engine.solving import is_solver
+from ais_jax.engine.plan import NOISES, as_schedule
+from ais_jax.engine.replicate import as_num_replicates, is_solver
 from ais_jax.functions.program import Program
-from ais_jax.runtime.checkpoint import in_use
+from ais_jax.runtime.checkpoint import Checkpoint, in_use, open_checkpoint
 from ais_jax.runtime.chunks import Runs
 from ais_jax.runtime.collecting import collect
+from ais_jax.runtime.devices import require_same
 from ais_jax.runtime.entry_points import in_dtype, resumable
 from ais_jax.runtime.loop import progress_bar
-from ais_jax.runtime.processes import SharedCheckpoint, require_same
 from ais_jax.studies.cells import Cell
 from ais_jax.studies.table import Study
 from ais_jax.studies.truths import truths_by_target
@@ -109,7 +107,7 @@ def study(
             if saved is not None:
                 saved.enter_scope(_scope(number))
             with _naming(names):
-                arrays = collect(cell.worker, runs, saved, cell.cost, progress)
+                arrays = collect(cell.worker, runs, saved, cell.cost, progress, cell.array_names)
                 labels = dict(zip(("target", "method", "schedule"), names, strict=True))
                 records.extend(labels | record for record in cell.records(arrays))
     return records
@@ -134,7 +132,7 @@ def _named_schedules(given: Any, are_budgets: bool) -> Mapping[Any, Any]:
     return {name: it if np.isscalar(it) else as_schedule(it) for name, it in named.items()}
 
 
-def _open(path: Any, cells: list[Cell], **problem: Any) -> SharedCheckpoint | None:
+def _open(path: Any, cells: list[Cell], **problem: Any) -> Checkpoint | None:
     functions = {
         _scope(number) + role: function
         for number, cell in enumerate(cells)
@@ -143,7 +141,7 @@ def _open(path: Any, cells: list[Cell], **problem: Any) -> SharedCheckpoint | No
     problem["method, schedule or quantity"] = [cell.identity for cell in cells]
     traced = [function for function in functions.values() if isinstance(function, Program)]
     require_same((problem, traced), _SAME_ARGUMENTS)
-    return None if path is None else SharedCheckpoint(path, functions, **problem)
+    return open_checkpoint(path, functions, problem, shared=True)
 
 
 def _scope(number: int) -> str:

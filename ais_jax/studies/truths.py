@@ -1,6 +1,6 @@
 """The true values that a study is given."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -8,7 +8,15 @@ import numpy as np
 
 from ais_jax._inputs import as_choice
 from ais_jax._layout import Layout
-from ais_jax.studies.cells import QUANTITIES
+from ais_jax.engine.result import Result
+from ais_jax.estimation.estimate import Estimate
+
+QUANTITIES: dict[str, Callable[[Result], Estimate]] = {
+    "mean": lambda result: result.mean,
+    "log_z": lambda result: result.log_z,
+    "estimate": lambda result: result.estimate,
+    "expect": lambda result: result.expect(),
+}
 
 
 class Truth:

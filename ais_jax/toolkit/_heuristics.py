@@ -14,7 +14,7 @@ from ais_jax.kernels import weights
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.mixtures import mixture_log_prob
 from ais_jax.toolkit import _means, _terms
-from ais_jax.toolkit._moments import Moments
+from ais_jax.toolkit._moments import BlockMoments
 from ais_jax.toolkit.control_variates import regress
 
 
@@ -104,7 +104,7 @@ def control_variates(values: Array, sample: Sample) -> tuple[Estimate, Array]:
     rows = jnp.concatenate([terms, controls])
     mean = rows.mean(axis=1)
     fit = regress(
-        Moments(mean, _terms.products(rows - mean[:, None]), units),
+        BlockMoments(mean, _terms.products(rows - mean[:, None]), units),
         jnp.exp(log_shares),
         len(values),
     )

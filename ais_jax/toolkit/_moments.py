@@ -17,7 +17,7 @@ T = TypeVar("T")
 _LARGEST_BLOCK = 10_000
 
 
-class Moments(NamedTuple):
+class BlockMoments(NamedTuple):
     """The mean of r rows and the sum of the products of their deviations, in their units."""
 
     mean: Array
@@ -25,21 +25,21 @@ class Moments(NamedTuple):
     units: Units
 
 
-def moments(make_rows: Callable[..., tuple[Array, Units]], *arrays: Any) -> Moments:
+def moments(make_rows: Callable[..., tuple[Array, Units]], *arrays: Any) -> BlockMoments:
     """The moments of the rescaled rows that ``make_rows`` gives for any block of the draws."""
 
-    def of_block(*blocks: Any) -> tuple[Moments, Array]:
+    def of_block(*blocks: Any) -> tuple[BlockMoments, Array]:
         rows, units = make_rows(*blocks)
         mean, count = rows.mean(axis=1), jnp.asarray(rows.shape[1], rows.dtype)
-        return Moments(mean, products(rows - mean[:, None]), units), count
+        return BlockMoments(mean, products(rows - mean[:, None]), units), count
 
-    def merge(parts: tuple[Moments, Array]) -> Moments:
+    def merge(parts: tuple[BlockMoments, Array]) -> BlockMoments:
         (means, scatters, units), counts = parts
         factors, common = _common_units(units)
         mean = matmul(counts / counts.sum(), factors * means)
         shifts = factors * means - mean
         between = matmul(shifts.T * counts[None], shifts)
-        return Moments(mean, _total_scatter(factors, scatters) + between, common)
+        return BlockMoments(mean, _total_scatter(factors, scatters) + between, common)
 
     result, _ = _in_blocks(of_block, lambda parts: (merge(parts), parts[1].sum()), *arrays)
     return result
@@ -56,12 +56,12 @@ class _Ratio(NamedTuple):
     units: Units
 
 
-def ratio_moments(values: Array, log_weights: Array) -> tuple[Moments, Array]:
+def ratio_moments(values: Array, log_weights: Array) -> tuple[BlockMoments, Array]:
     """``μ = Σw̄f`` with the scatter of ``w̄(f − μ)``, and the effective sample size."""
     sums = _in_blocks(_ratio_of_block, _merge_ratios, values, log_weights)
     units = sums.units._replace(offset=jnp.zeros_like(sums.mean))
     scatter = divide(sums.sum_ee, sums.sum_w**2)
-    return Moments(sums.mean, scatter, units), divide(sums.sum_w**2, sums.sum_ww)
+    return BlockMoments(sums.mean, scatter, units), divide(sums.sum_w**2, sums.sum_ww)
 
 
 def _ratio_of_block(values: Array, log_weights: Array) -> _Ratio:

@@ -15,7 +15,7 @@ from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels.linalg import invert_gram, matmul
 from ais_jax.kernels.weights import divide, safe_sqrt
 from ais_jax.toolkit import _arrays, _terms
-from ais_jax.toolkit._moments import Moments, moments
+from ais_jax.toolkit._moments import BlockMoments, moments
 from ais_jax.toolkit._terms import Units
 
 # A control that varies by fewer roundings than this is a constant.
@@ -139,7 +139,7 @@ class Regression(NamedTuple):
         return _terms.as_estimate(self.intercept, covariance, self.units, known, is_vector)
 
 
-def regress(summary: Moments, means: Array, count: int) -> Regression:
+def regress(summary: BlockMoments, means: Array, count: int) -> Regression:
     """Regress the first rows of ``count`` draws on the last ones, whose means are known."""
     k, eps = len(summary.mean) - len(means), np.finfo(means.dtype).eps
     scatter, excess = summary.scatter, summary.mean[k:] - means

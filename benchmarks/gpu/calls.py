@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import ais_jax as aj
 from ais_jax import adaptation
-from ais_jax.solvers.integral.integration import METHODS
+from ais_jax.solvers.integral.api import METHODS
 
 SCHEDULE, BOX = [1000] * 6, [(0, 1)] * 2
 LOG_Z = 2 * math.log(2)

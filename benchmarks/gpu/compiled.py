@@ -18,7 +18,8 @@ from jax.experimental import topologies
 import ais_jax as aj
 from ais_jax._compiling import GPU_OPTIONS
 from ais_jax._device import Device, assume
-from ais_jax.engine import driver
+from ais_jax.engine.run import Run
+from ais_jax.functions.evaluator import Evaluator
 from ais_jax.functions.jaxprs import cost_of
 from ais_jax.runtime.chunks import Mapped
 from benchmarks.common import header, row
@@ -99,12 +100,12 @@ def main(description):
     options = {"keep_draws": False, "on_nan": "warn", "noise": "independent"}
     for name, method in METHODS.items():
         for dim in (4, 16):
-            problem = aj.Target(paper_density), method(dim), studies.SCHEDULE
-            programs, _, pieces, setup = driver.prepare(*problem, options, 1)
-            last = jax.vmap(driver.Run(setup).last_state, (0, None, None))
-            compiled = compile_for_card(
-                lambda key: last(jax.random.split(key, REPLICATES), programs, pieces)  # noqa: B023
+            target, pieces = aj.Target(paper_density), method(dim)
+            evaluator = Evaluator.for_proposal(target, pieces.proposal)
+            last = jax.vmap(
+                Run.of(evaluator, target, pieces, studies.SCHEDULE, **options).traced_state
             )
+            compiled = compile_for_card(lambda key: last(jax.random.split(key, REPLICATES)))  # noqa: B023
             found = of_stage(compiled.as_text())
             row(name, dim, found["kernels"], found["copies"], found["host waits"], peak(compiled))
 

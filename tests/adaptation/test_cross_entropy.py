@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import ais_jax as aj
-from ais_jax.engine.scores import trace_with_score
+from ais_jax.functions.evaluator import Evaluator
 from ais_jax.proposals import Categorical, Exponential, Product, Uniform
 from benchmarks.textbook_rare_events import events
 from tests.checks import (
@@ -84,8 +84,8 @@ def test_an_integrand_and_a_score_share_their_work():
         return jax.lax.fori_loop(0, 50, lambda _, y: jnp.tanh(y), x @ weights).sum()
 
     target = aj.Target(lambda x, _: -x @ x, lambda x, w: score(x, w) > 1, args=(np.ones((2, 5)),))
-    programs, _ = trace_with_score(target, aj.cross_entropy(NORMAL, score, 1))
-    compiled = jax.jit(lambda f, x: f(x)).lower(programs, np.zeros((2, 100))).compile()
+    evaluator = Evaluator.for_proposal(target, NORMAL, score)
+    compiled = jax.jit(lambda f, x: f(x)).lower(evaluator, np.zeros((2, 100))).compile()
     assert compiled.as_text().count(" while(") == 1
 
 

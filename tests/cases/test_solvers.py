@@ -256,7 +256,7 @@ def test_a_wrong_checkpoint_is_named_and_left_as_it_is(solve, tmp_path):
     whole = path.read_bytes()
     for spoil, function, message in [
         (lambda: None, lambda x: 2 * bell(x), "another problem"),
-        (lambda: rewrite(path, version=2), bell, "newer"),
+        (lambda: rewrite(path, version=3), bell, "newer"),
         (lambda: path.write_bytes(whole[: len(whole) // 2]), bell, "truncated"),
     ]:
         spoil()

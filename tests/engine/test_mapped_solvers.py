@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import ais_jax as aj
-from ais_jax.engine import replicates
+from ais_jax.engine import replicate
 from ais_jax.runtime import chunks
 from benchmarks import large_jobs
 from tests.checks import assert_right, count_compilations
@@ -31,7 +31,7 @@ def fit(datasets, function=log_density, **options):
 
 @pytest.fixture
 def only_mapped(monkeypatch):
-    monkeypatch.setattr(replicates, "_one_by_one", None)
+    monkeypatch.setattr(replicate, "_one_by_one", None)
 
 
 @pytest.mark.usefixtures("only_mapped")

@@ -17,8 +17,7 @@ import numpy as np
 import ais_jax as aj
 from ais_jax import proposals
 from ais_jax.saving.archive import VERSION
-from ais_jax.saving.fields import field_names
-from ais_jax.saving.names import CLASSES
+from ais_jax.saving.schema import KINDS
 
 KEY = jax.random.key(0)
 METHOD = aj.wais(aj.StudentT(np.zeros(2), np.eye(2), 5))
@@ -116,7 +115,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     (folder := Path(__file__).parent / f"version_{VERSION}").mkdir(exist_ok=True)
     listing = folder / "classes.json"
-    classes = {name: " ".join(field_names(kind)) for name, kind in CLASSES.items()}
+    classes = {name: " ".join(sorted(kind.fields)) for name, kind in KINDS.items()}
     classes |= json.loads(listing.read_text()) if listing.exists() else {}
     listing.write_text(json.dumps(classes, indent=1, sort_keys=True) + "\n")
     if not (path := folder / "run.checkpoint").exists():

@@ -21,8 +21,7 @@ import pytest
 from scipy import stats
 
 import ais_jax as aj
-from ais_jax.engine import host_loop
-from ais_jax.runtime import checkpoint, chunks
+from ais_jax.runtime import checkpoint, chunks, loop
 from ais_jax.saving import archive
 
 SHEAR = np.array([[1.0, 0.5], [0.0, 1.0]])
@@ -199,7 +198,7 @@ def at_every_save(listen):
         patch.setattr(archive, "write", listened)
         patch.setattr(checkpoint, "_LEAST_SECONDS", 0)
         patch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
-        patch.setattr(host_loop, "_CHUNK_SECONDS", 0)
+        patch.setattr(loop, "_CHUNK_SECONDS", 0)
         yield
 
 

@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 
 import ais_jax as aj
-from ais_jax.engine import host_loop
 from ais_jax.runtime import checkpoint, loop
 from ais_jax.saving import archive
 from benchmarks import crashes
@@ -34,7 +33,7 @@ def path(tmp_path):
 @pytest.fixture(autouse=True)
 def save_at_every_chance(monkeypatch):
     monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(host_loop, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(loop, "_CHUNK_SECONDS", 0)
 
 
 def run(path, key=KEY, function=bell, args=(1.0,), method=METHOD, schedule=SCHEDULE, **options):
@@ -87,7 +86,7 @@ def test_a_run_resumes_after_a_full_disk(path):
     with disk_fills(after=3):
         run(path)
     assert os.listdir(path.parent) == [path.name]
-    assert archive.read(path)[0]["loops"][0]["steps"] == 2
+    assert archive.read(path)[1]["phases"][0]["steps"] == 2
     with count_compilations() as compiled:
         assert_same(run(path), expected)
     assert not compiled
@@ -162,7 +161,7 @@ def test_another_problem_is_refused(path, changes, message):
     ("spoil", "message"),
     [
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "truncated"),
-        (lambda path: rewrite(path, version=2), "version 2, which is newer"),
+        (lambda path: rewrite(path, version=3), "version 3, which is newer"),
         (lambda path: rewrite(path, ('"JAX": "', '"JAX": "0.0.')), "made with JAX 0.0."),
         (lambda path: rewrite(path, ('"width": ', '"width": 99999999')), "absurd size"),
         (lambda path: rewrite(path, a1=np.ones(7)), "other shapes"),
@@ -240,7 +239,7 @@ def test_a_function_that_counts_its_calls_is_still_the_same(path, monkeypatch):
 
 
 def test_two_black_boxes_in_one_step_keep_their_own_values(path):
-    with checkpoint.Checkpoint(path, {}).in_use():
+    with checkpoint.Checkpoint(path, {}, {}).in_use():
         one, other = (run(None, function=aj.BlackBox(numpy_bell), args=(c,)) for c in (1.0, -1.0))
     assert_right(one.mean, 1, 0.05)
     assert_right(other.mean, -1, 0.05)

@@ -33,7 +33,7 @@ def test_a_result_comes_back_whole_with_its_data(path, result):
     )
     assert os.listdir(path.parent) == [path.name]
     with np.load(path, allow_pickle=False) as file:
-        assert file["version"] == 1
+        assert file["version"] == 2
         assert file["content.log_z.value"] == result.log_z.value
 
 
@@ -143,7 +143,7 @@ def flip_a_bit(path):
         (flip_a_bit, "damaged"),
         (lambda path: path.write_text("x,y\n1,2\n"), "not a file that ais_jax wrote"),
         (lambda path: np.savez_compressed(path, x=np.ones(3)), "not a file that ais_jax wrote"),
-        (lambda path: rewrite(path, version=2), "version 2, which is newer"),
+        (lambda path: rewrite(path, version=3), "version 3, which is newer"),
         (lambda path: rewrite(path, extra=np.array([print])), "pickled"),
         (compress, "compressed"),
         (declare_a_petabyte, "declares an array size"),

@@ -84,7 +84,9 @@ def exchange(folder):
     jax.config.update("jax_enable_x64", True)
     functions = {"f": traced(log_density, dist.StudentT(3.0, 1.0, 2.0))}
     others = optax.adam(0.1), stats.gamma(2), {"a", "b", "c"}, with_a_method(2)
-    saved = Checkpoint(folder / "checkpoint", functions, law=law(3.0, 1.0, 2.0), others=others)
+    saved = Checkpoint(
+        folder / "checkpoint", functions, {"law": law(3.0, 1.0, 2.0), "others": others}
+    )
     with saved.in_use():
         resumed, steps = saved.begin(law(9.0, 9.0, 9.0))
         if not steps:

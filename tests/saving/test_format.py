@@ -11,8 +11,7 @@ import pytest
 import ais_jax as aj
 from ais_jax.runtime import checkpoint
 from ais_jax.saving.archive import VERSION, read
-from ais_jax.saving.fields import defaults_of, field_names
-from ais_jax.saving.names import CLASSES
+from ais_jax.saving.schema import KINDS, NAMES
 from tests.checks import assert_right
 from tests.saving.examples import EXAMPLES, SCHEDULE, figures, unfinished_run
 
@@ -22,10 +21,8 @@ FILES = sorted(HERE.glob("version_*/*.npz"))
 
 def test_a_class_keeps_its_name_and_fields_and_gains_only_fields_with_defaults():
     pinned = json.loads((HERE / f"version_{VERSION}" / "classes.json").read_text())
-    found = {name: set(field_names(kind)) for name, kind in CLASSES.items()}
-    assert found == {
-        name: {*it.split(), *defaults_of(CLASSES[name])} for name, it in pinned.items()
-    }
+    found = {name: set(kind.fields) for name, kind in KINDS.items()}
+    assert found == {name: {*it.split(), *KINDS[name].optional} for name, it in pinned.items()}
 
 
 def test_every_result_and_proposal_has_a_name():
@@ -33,7 +30,7 @@ def test_every_result_and_proposal_has_a_name():
         return {kind}.union(*map(family, kind.__subclasses__()))
 
     own = {k for k in family(aj.Result) | family(aj.Proposal) if k.__module__.startswith("ais_jax")}
-    unnamed = {kind.__name__ for kind in own - set(CLASSES.values())}
+    unnamed = {kind.__name__ for kind in own - set(NAMES)}
     assert {name for name in unnamed if name[0] != "_"} == {
         "Proposal",
         "Elliptical",
@@ -54,7 +51,7 @@ def test_every_committed_file_opens_and_can_be_saved_again(tmp_path):
     "path", sorted(HERE.glob("version_*/*.checkpoint")), ids=lambda path: path.parent.name
 )
 def test_a_committed_checkpoint_resumes(path, tmp_path, monkeypatch):
-    platform = checkpoint._platform() | {"JAX": read(path)[0]["problem"]["JAX"]}
+    platform = checkpoint._platform() | {"JAX": read(path)[1]["problem"]["JAX"]}
     monkeypatch.setattr(checkpoint, "_platform", lambda: platform)
     resumed, calls = unfinished_run(shutil.copy(path, tmp_path))
     assert resumed.num_evaluations == sum(SCHEDULE) > calls

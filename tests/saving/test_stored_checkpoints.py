@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from ais_jax.saving import archive
+from ais_jax.saving import archive, version_1
 from tests.checks import SIGMAS, assert_right
 from tests.saving.stored_calls import BUDGETS, CASES, at_every_save, processor
 
@@ -17,13 +17,18 @@ HERE = Path(__file__).parent
 FILES = sorted(HERE.glob("version_*/checkpoints/*.checkpoint"))
 
 
+def read(path):
+    version, description, arrays = archive.read(path)
+    return version_1.checkpoint(description) if version == 1 else description, arrays
+
+
 def steps_of(description):
-    return [loop["steps"] for loop in description["loops"]]
+    return [phase["steps"] for phase in description["phases"]]
 
 
 def leaves_of(path):
-    description, arrays = archive.read(path)
-    return [[arrays[leaf["array"]] for leaf in loop["leaves"]] for loop in description["loops"]]
+    description, arrays = read(path)
+    return [[arrays[it["array"]] for it in p["arrays"].values()] for p in description["phases"]]
 
 
 def test_every_call_has_a_file():
@@ -35,7 +40,7 @@ def test_every_call_has_a_file():
 @pytest.mark.parametrize("stored", FILES, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
 def test_a_committed_checkpoint_resumes_and_its_work_is_used(stored, tmp_path):
     case, (entry, kind, _) = CASES[stored.stem], stored.stem.split("-")
-    description, arrays = archive.read(stored)
+    description, arrays = read(stored)
     if description["problem"]["JAX"] != jax.__version__:
         pytest.skip("Another release of JAX refuses the file.")
     python = json.loads(stored.with_name("python.json").read_text())[stored.stem]
@@ -49,7 +54,7 @@ def test_a_committed_checkpoint_resumes_and_its_work_is_used(stored, tmp_path):
         # Values outside a saved state are found by their exact points, which depend on rounding.
         if stored.with_name("processor.txt").read_text() == processor():
             # Beyond what is missing, only the stored test points are evaluated.
-            tests = sum(len(arrays[it[0]]) for it in description["journal"]["witnesses"].values())
+            tests = sum(len(arrays[it[0]]) for it in description["journal"]["spot_checks"].values())
             missing = calls - tests
             assert missing == 0 if case.stop is None else 0 < missing <= case.cost - case.stop
     else:
@@ -59,12 +64,12 @@ def test_a_committed_checkpoint_resumes_and_its_work_is_used(stored, tmp_path):
             result, _ = case(path)
         for steps in saves:
             assert np.all(np.array(steps[: len(before)]) >= before)
-        assert (sum(steps_of(archive.read(path)[0])) > sum(before)) == (case.stop is not None)
+        assert (sum(steps_of(read(path)[0])) > sum(before)) == (case.stop is not None)
 
     if entry in ("replicate", "study"):
         for old, new in zip(leaves_of(stored), leaves_of(path), strict=False):
-            for rows, more in zip(old, new, strict=bool(old)):
-                np.testing.assert_array_equal(more[: len(rows)], rows)
+            for rows in old:
+                assert any(np.array_equal(it[: len(rows)], rows, equal_nan=True) for it in new)
     if entry == "study":
         for record in result:
             assert record["num_replicates"] == 3

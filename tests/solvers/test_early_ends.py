@@ -9,8 +9,7 @@ import pytest
 from scipy import stats
 
 import ais_jax as aj
-from ais_jax.solvers.posterior.final_sample import FinalSample
-from ais_jax.solvers.rare_event.sets import Sets
+from ais_jax.solvers.final_sets import Sets
 from tests.checks import assert_right, warning_about
 
 KEY, ZERO = jax.random.key(0), np.zeros(1)
@@ -69,14 +68,14 @@ def test_a_large_run_that_is_stopped_while_learning_has_a_result(error):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "state", "update", "log_z"),
+    ("name", "log_z"),
     [
-        ("sample", FinalSample, "tell", np.log(np.pi) / 2),
-        ("probability", Sets, "with_set", np.log(stats.norm.cdf(1.1) - stats.norm.cdf(0.9))),
+        ("sample", np.log(np.pi) / 2),
+        ("probability", np.log(stats.norm.cdf(1.1) - stats.norm.cdf(0.9))),
     ],
 )
-def test_ctrl_c_just_after_a_state_gave_up_its_memory(name, state, update, log_z, monkeypatch):
-    whole, calls = getattr(state, update), []
+def test_ctrl_c_just_after_a_state_gave_up_its_memory(name, log_z, monkeypatch):
+    whole, calls = Sets.add, []
 
     def interrupted(*args):
         calls.append(updated := whole(*args))
@@ -84,7 +83,7 @@ def test_ctrl_c_just_after_a_state_gave_up_its_memory(name, state, update, log_z
             signal.raise_signal(signal.SIGINT)
         return updated
 
-    monkeypatch.setattr(state, update, interrupted)
+    monkeypatch.setattr(Sets, "add", interrupted)
     # A job in the background starts with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

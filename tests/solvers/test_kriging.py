@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import ais_jax as aj
-from ais_jax.solvers.rare_event.kriging.candidates import MULTIPLE, Candidates
-from ais_jax.solvers.rare_event.kriging.job import Shares
+from ais_jax.solvers.rare_event.kriging.design import MULTIPLE, Candidates
+from ais_jax.solvers.rare_event.kriging.phases import KrigingBudget
 from ais_jax.solvers.rare_event.kriging.surrogate import Surrogate
 from benchmarks.reliability import STANDARD
 from tests.checks import assert_mean, assert_right, warning_about
@@ -63,7 +63,7 @@ def test_the_candidates_have_the_density_that_they_state():
 @pytest.mark.core
 def test_limits():
     for budget, dim in [(140, 2), (499, 3), (500, 20), (1777, 5), (3000, 1)]:
-        shares = Shares.of(budget, dim)
+        shares = KrigingBudget.of(budget, dim)
         assert 0.93 * budget < 20 * shares.width + shares.sets * shares.set_size <= budget
     for dim, budget, words in [
         (21, 900, "20 dim"),

@@ -9,8 +9,8 @@ from scipy import stats
 import ais_jax as aj
 from ais_jax.estimation.estimate import reliability_index
 from ais_jax.proposals.noise import Noise
-from ais_jax.solvers.rare_event.allocation import STEPS, Allocation
-from ais_jax.solvers.rare_event.layered import LayeredMixture
+from ais_jax.solvers.rare_event.budget import STEPS, EventBudget
+from ais_jax.solvers.rare_event.proposal import LayeredMixture
 from benchmarks.reliability import STANDARD, further
 from tests.checks import (
     assert_mean,
@@ -210,7 +210,7 @@ def test_a_derivative_is_refused_rather_than_zero():
 def test_no_allocation_can_exceed_its_budget(dim):
     least = 900 + 50 * (dim + 1)
     for budget in [least, least + 1, *np.geomspace(least, 1e8, 200).astype(int).tolist()]:
-        plan = Allocation.of(max(budget, least), dim)
+        plan = EventBudget.of(max(budget, least), dim)
         climbing = plan.waves * plan.abreast * plan.probes * STEPS
         assert plan.waves >= 1
         assert 4 * plan.scouts + climbing + 3 * plan.width <= plan.before_final

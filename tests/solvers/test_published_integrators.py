@@ -10,7 +10,7 @@ from ais_jax.solvers.integral.published import divonne
 from ais_jax.solvers.integral.published.beta_mixture import BetaFit, BetaMixture, Data
 from ais_jax.solvers.integral.published.betas import ControlledMean
 from ais_jax.solvers.integral.published.cells import Cells
-from ais_jax.solvers.integral.published.survey import Search
+from ais_jax.solvers.integral.published.survey import LocalSearch
 from tests.checks import assert_mean, assert_rate, assert_right, covers, warning_about
 
 METHODS = ["miser", "divonne", "split_vegas", "betas"]
@@ -98,7 +98,7 @@ def test_a_search_finds_a_gaussian_peak_and_a_corner():
             return jnp.exp(-jnp.sum((x - np.array([0.3, 0.6])) ** 2, -1) / 0.02)
 
         start = jnp.full(2, 0.45)
-        state = Search.start(jnp.zeros(2), jnp.ones(2), sign, start, f(start))
+        state = LocalSearch.start(jnp.zeros(2), jnp.ones(2), sign, start, f(start))
         return jax.lax.fori_loop(0, 4, lambda _, it: it.tell(f(it.ask())), state).best
 
     np.testing.assert_allclose(search(1.0), [0.3, 0.6], atol=1e-9)
@@ -123,7 +123,7 @@ def test_a_split_leaves_the_inside_and_the_outside_equally_bad():
 @pytest.mark.core
 def test_every_cell_keeps_a_slot_and_spare_rows_get_none():
     cells = Cells.whole(1, np.float64, 4, 64).replace(counts=np.array([1, 1, 1, 0], np.int32))
-    deal = jax.jit(lambda claims: cells.dealt(64, (1, claims)).counts)
+    deal = jax.jit(lambda claims: cells.with_slots(64, (1, claims)).counts)
     np.testing.assert_array_equal(deal(np.array([0, 1e-30, 5, 9])), [1, 1, 62, 0])
     np.testing.assert_array_equal(deal(np.zeros(4)), [21, 21, 22, 0])
 

@@ -9,8 +9,8 @@ import pytest
 from scipy import special, stats
 
 import ais_jax as aj
-from ais_jax.solvers.posterior.allocation import Allocation
-from ais_jax.solvers.posterior.final_sample import FinalSample
+from ais_jax.solvers.final_sets import Sets
+from ais_jax.solvers.posterior.budget import SampleBudget
 from tests.checks import assert_right, warning_about
 
 pytestmark = pytest.mark.core
@@ -40,13 +40,13 @@ def test_huge_offsets(offset):
 
 def test_a_set_does_not_copy_those_before_it(monkeypatch):
     """Or the time would grow with the square of the budget."""
-    ask, addresses = FinalSample.ask, []
+    add, addresses = Sets.add, []
 
-    def noting(sample):
-        addresses.append(sample.state.past.points.unsafe_buffer_pointer())
-        return ask(sample)
+    def noting(*args):
+        addresses.append((sets := add(*args)).draws["points"].unsafe_buffer_pointer())
+        return sets
 
-    monkeypatch.setattr(FinalSample, "ask", noting)
+    monkeypatch.setattr(Sets, "add", noting)
     result = aj.sample(KEY, cut_normal, ZERO, args=(-np.inf, 0.0, 0.0))
     assert addresses == addresses[:1] * len(result.history.size)
     assert_right(result.log_z, 0.5 * np.log(2 * np.pi), useful=0.001)
@@ -148,10 +148,10 @@ def test_bad_input_is_named(options, message):
 def test_no_allocation_exceeds_its_budget(has_gradient):
     for dim, given in itertools.product([1, 2, 7, 30, 100, 400], [0, 1, 9, 65]):
         with pytest.raises(ValueError, match="at least") as caught:
-            Allocation.of(1, dim, given, has_gradient)
+            SampleBudget.of(1, dim, given, has_gradient)
         least = int(str(caught.value).split()[5])
         for budget in np.geomspace(least + 0.5, 1e7, 60).astype(int).tolist():
-            plan = Allocation.of(budget, dim, given, has_gradient)
+            plan = SampleBudget.of(budget, dim, given, has_gradient)
             climbs = 2 * plan.starts * plan.steps * (1 if has_gradient else dim + 1)
             search = plan.scouting_cost + climbs + (plan.probes + 1) * 2 * dim
             assert search + plan.rounds * plan.width + plan.sets * plan.set_size <= budget

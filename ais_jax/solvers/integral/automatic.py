@@ -13,18 +13,23 @@ from ais_jax._compiling import compiled
 from ais_jax._pytree import is_traced, select, take
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.noise import fold_in
-from ais_jax.solvers.budget import power_of_two
-from ais_jax.solvers.integral import peeling, seeding
-from ais_jax.solvers.integral.box import Box
-from ais_jax.solvers.integral.final_sets import finish_with_sobol, widest_batch
-from ais_jax.solvers.integral.job import Job, Outcome
-from ais_jax.solvers.integral.learning import Learning, dealt
-from ais_jax.solvers.integral.mapping import EXPLORING_BATCHES, MOST_BATCHES, Mapping
+from ais_jax.solvers.integral import peak_search, seeding
+from ais_jax.solvers.integral.checks import ReferenceDraws
+from ais_jax.solvers.integral.final_sets import IntegralSets, SobolSets, widest_batch
+from ais_jax.solvers.integral.job import Job
+from ais_jax.solvers.integral.map_training import EXPLORING_BATCHES, MOST_BATCHES, MapTraining
+from ais_jax.solvers.integral.mixture_training import (
+    CANDIDATES,
+    MixtureTraining,
+    Trial,
+    Winner,
+    with_slots,
+)
 from ais_jax.solvers.integral.peak_fitting import PeakFit
-from ais_jax.solvers.integral.peeling import Peeling
+from ais_jax.solvers.integral.peak_search import PeakSearch
+from ais_jax.solvers.integral.space import Box
 from ais_jax.solvers.integral.sums import Moments, sizes_of
-from ais_jax.solvers.integral.trial import CANDIDATES, Trial, Winner
-from ais_jax.solvers.integral.witnesses import Witnesses
+from ais_jax.solvers.solve import power_of_two
 
 _LEAST_BUDGET, _BUDGET_PER_HINT, _MOST_HINTS = 1000, 2000, 32
 # Up to the usual budget this share goes to adapting, and beyond it the square root of the rest.
@@ -32,11 +37,11 @@ _SHARE, _USUAL_BUDGET = 0.34, 100_000
 _LEAST_BATCHES = 16
 _MOST_STUDENTS = 12
 # The search for peaks takes at most so many batches, and leaves so many for probes and learning.
-_MOST_PEELING, _LEAST_LEARNING = 8, 7
+_MOST_SEARCHING, _LEAST_LEARNING = 8, 7
 
 
 @dataclasses.dataclass(frozen=True)
-class Allocation:
+class AdaptingBudget:
     """The size and number of the batches before the final sets, and the size of the mixture."""
 
     width: int
@@ -65,24 +70,25 @@ class Allocation:
         return cls(width, min(int(total) // width, MOST_BATCHES), students, slots)
 
 
-def automatic(job: Job) -> Outcome:
+def automatic(job: Job) -> IntegralSets:
     """Every phase."""
-    plan, integrand = Allocation.of(job), job.integrand.held_fixed()
+    plan, integrand = AdaptingBudget.of(job), job.integrand.held_fixed()
 
-    def train(carry: tuple[Mapping, Any]) -> tuple[Mapping, Any]:
+    def train(carry: tuple[MapTraining, Any]) -> tuple[MapTraining, Any]:
         unit, points, log_density = carry[0].ask()
         evaluation = integrand(points, carry[0].faults)
         return carry[0].tell(unit, log_density, evaluation), (points, evaluation.values)
 
-    def explore(carry: tuple[Mapping, Any]) -> tuple[Mapping, Any]:
+    def explore(carry: tuple[MapTraining, Any]) -> tuple[MapTraining, Any]:
         state, newest = train(carry)
         return state, (*carry[1][1:], newest)
 
     shapes = (integrand.dim, plan.width), (integrand.rows, plan.width)
     blank = tuple(np.zeros(shape, integrand.dtype) for shape in shapes)
-    start = jax.device_put((Mapping.start(job, plan.width), (blank,) * EXPLORING_BATCHES))
-    mapping, explored = job.loop.repeat(explore, start, EXPLORING_BATCHES, plan.width)
+    start = jax.device_put((MapTraining.start(job, plan.width), (blank,) * EXPLORING_BATCHES))
+    mapping, explored = job.loop.repeat("explore", explore, start, EXPLORING_BATCHES, plan.width)
     mapping = job.loop.repeat(
+        "map",
         lambda state: train((state, None))[0],
         mapping,
         plan.batches - EXPLORING_BATCHES,
@@ -90,57 +96,61 @@ def automatic(job: Job) -> Outcome:
         until=lambda state: _is_false(state.suffices),
     )
 
-    def finish(proposal: Any, last: Mapping | Learning) -> Outcome:
+    def finish(proposal: Any, last: MapTraining | MixtureTraining) -> IntegralSets:
         stages = _first(last.stages, plan.batches)
-        return finish_with_sobol(job, proposal, plan.batches * plan.width, last.faults, stages)
+        return SobolSets(job, proposal, plan.batches * plan.width, last.faults, stages)
 
     if not is_traced(mapping) and mapping.suffices:
         return finish(mapping.best_map(), mapping)
-    search = _peel(job, plan, mapping, explored)
+    search = _search_for_peaks(job, plan, mapping, explored)
     learning = _learn_mixture(job, plan, mapping, explored, search)
-    outcome = finish(_winner(mapping, learning), learning)
+    sets = finish(_winner(mapping, learning), learning)
     if search is None:
-        return outcome
-    witnesses, luck = _evidence(search)
-    return witnesses.heard(outcome if job.peaks.size else outcome.replace(findings=(luck,)))
+        return sets
+    reference, luck = _evidence(search)
+    if not job.peaks.size:
+        sets = sets.amended(lambda outcome: outcome.replace(findings=(luck,)))
+    return sets.amended(reference.applied_to)
 
 
 def _is_false(flag: Array) -> Any:
     return ~flag if is_traced(flag) else not flag
 
 
-def _peel(job: Job, plan: Allocation, mapping: Mapping, explored: Any) -> Peeling | None:
+def _search_for_peaks(
+    job: Job, plan: AdaptingBudget, mapping: MapTraining, explored: Any
+) -> PeakSearch | None:
     """Search for peaks, if a batch has room for that."""
     integrand = job.integrand.held_fixed()
-    if not peeling.count_searches(integrand.dim, plan.width):
+    if not peak_search.count_searches(integrand.dim, plan.width):
         return None
     spare = plan.batches - len(CANDIDATES) - _LEAST_LEARNING - mapping.round
 
-    def step(state: Peeling) -> Peeling:
+    def step(state: PeakSearch) -> PeakSearch:
         unit = state.ask()
         return state.tell(unit, integrand(unit, state.faults))
 
-    def has_ended(state: Peeling) -> Array:
+    def has_ended(state: PeakSearch) -> Array:
         return _has_ended(state.round, state.idle, spare)
 
-    start = _start_peeling(integrand.box, mapping, explored)
-    return job.loop.repeat(step, start, _MOST_PEELING, plan.width, until=has_ended)
+    start = _start_search(integrand.box, mapping, explored)
+    return job.loop.repeat("search", step, start, _MOST_SEARCHING, plan.width, until=has_ended)
 
 
 @compiled(once=True)
 def _has_ended(rounds: Array, idle: Array, spare: Array) -> Array:
-    return (spare < peeling.PATIENCE) | (rounds >= spare) | (idle >= peeling.PATIENCE)
+    return (spare < peak_search.PATIENCE) | (rounds >= spare) | (idle >= peak_search.PATIENCE)
 
 
 @compiled()
-def _start_peeling(box: Box, mapping: Mapping, explored: Any) -> Peeling:
+def _start_search(box: Box, mapping: MapTraining, explored: Any) -> PeakSearch:
     points, values = (jnp.hstack(parts) for parts in zip(*explored, strict=True))
-    return Peeling.start(box, points, values, mapping.faults, mapping.width)
+    return PeakSearch.start(box, points, values, mapping.faults, mapping.width)
 
 
 def _learn_mixture(
-    job: Job, plan: Allocation, mapping: Mapping, explored: Any, search: Peeling | None
-) -> Learning:
+    job: Job, plan: AdaptingBudget, mapping: MapTraining, explored: Any, search: PeakSearch | None
+) -> MixtureTraining:
     """In compiled code this runs even if the map suffices, but then no loop takes a step."""
     integrand, last = job.integrand.held_fixed(), plan.batches - len(CANDIDATES)
     hills, probes = _plan_probes(mapping, explored, job.peaks, plan.students)
@@ -152,11 +162,11 @@ def _learn_mixture(
             values.append(found)
         return faults, values
 
-    def learn(state: Learning) -> Learning:
+    def learn(state: MixtureTraining) -> MixtureTraining:
         batch = state.ask()
         return state.learn(batch, integrand(batch.points, state.faults))
 
-    def try_out(state: Learning) -> Learning:
+    def try_out(state: MixtureTraining) -> MixtureTraining:
         batch = state.ask()
         return state.try_out(batch, integrand(batch.points, state.faults))
 
@@ -167,16 +177,18 @@ def _learn_mixture(
         ((search or mapping).faults, [explored[0][1]] * len(probes)),
         len(probes) * plan.width,
     )
-    probed = job.loop.repeat(probe, blank, 1, cost, until=lambda _: mapping.suffices)
+    probed = job.loop.repeat("probe", probe, blank, 1, cost, until=lambda _: mapping.suffices)
     seeds = hills, job.peaks, probed, search
     state = _start(mapping, *seeds, np.int32(last), plan.students, plan.slots)
-    state = job.loop.repeat(learn, state, last, plan.width, until=reached(last))
-    return job.loop.repeat(try_out, state, len(CANDIDATES), plan.width, until=reached(plan.batches))
+    state = job.loop.repeat("mixture", learn, state, last, plan.width, until=reached(last))
+    return job.loop.repeat(
+        "trial", try_out, state, len(CANDIDATES), plan.width, until=reached(plan.batches)
+    )
 
 
 @compiled(static=3)
 def _plan_probes(
-    mapping: Mapping, explored: Any, hints: Array, students: int
+    mapping: MapTraining, explored: Any, hints: Array, students: int
 ) -> tuple[seeding.Hills, list[Array]]:
     """One batch that looks for valleys, and one around the hints if there are any."""
     points, values = (jnp.hstack(parts) for parts in zip(*explored, strict=True))
@@ -188,15 +200,15 @@ def _plan_probes(
 
 @compiled(static=(6, 7), once=True)
 def _start(
-    mapping: Mapping,
+    mapping: MapTraining,
     hills: seeding.Hills,
     hints: Array,
     probed: Any,
-    search: Peeling | None,
+    search: PeakSearch | None,
     last: Any,
     students: int,
     slots: int,
-) -> Learning:
+) -> MixtureTraining:
     (faults, values), stages = probed, mapping.stages
     locs, widths = hills.tops(values[0], students)
     if hints.size:
@@ -208,11 +220,11 @@ def _start(
     # Searches and probes estimate nothing, so their stages have only a size.
     is_probe = (np.arange(MOST_BATCHES) >= mapping.round) & (np.arange(MOST_BATCHES) < first)
     sizes = jnp.where(is_probe[:, None] & ~mapping.suffices, mapping.width, stages.count)
-    return Learning(
+    return MixtureTraining(
         key=mapping.key,
         round=first,
         last=last,
-        peaks=dealt(peaks, False),
+        peaks=with_slots(peaks, False),
         map=mapping.fit,
         trial=Trial.start(len(values[0]), locs.dtype),
         stages=stages.replace(count=sizes),
@@ -222,15 +234,15 @@ def _start(
 
 
 @compiled(once=True)
-def _winner(mapping: Mapping, learning: Learning) -> Winner:
+def _winner(mapping: MapTraining, learning: MixtureTraining) -> Winner:
     grid = select(mapping.suffices, mapping.best_map(), learning.map.grid)
     is_mixture = learning.trial.favours_mixture() & ~mapping.suffices
     return Winner(grid, learning.peaks.mixture, is_mixture)
 
 
 @compiled(once=True)
-def _evidence(search: Peeling) -> tuple[Witnesses, Finding]:
-    return search.witnesses(), search.luck()
+def _evidence(search: PeakSearch) -> tuple[ReferenceDraws, Finding]:
+    return search.reference_draws(), search.luck()
 
 
 @compiled(static=1, once=True)

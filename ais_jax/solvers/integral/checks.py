@@ -1,16 +1,22 @@
 """The checks behind an integral's verdict, and the errors that the spread of the draws hides."""
 
 import math
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._compiling import compiled
+from ais_jax._pytree import Pytree
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.tail_fit import TailFit
 from ais_jax.estimation.verdict import LEAST_ESS, Finding
+from ais_jax.functions.faults import Faults
 from ais_jax.kernels.weights import divide
-from ais_jax.solvers.integral.sums import Moments, Tally
+from ais_jax.solvers.integral.job import Job, Outcome
+from ais_jax.solvers.integral.sums import Moments, ValueSummary
 
 _ROUNDINGS = 8
 _SIGMAS, _ENOUGH_FOUND = 5.5, 0.95
@@ -22,15 +28,17 @@ _MOST_AT_FACES = 2e-3
 _HARMLESS_NAN, _HARMLESS_INFINITY, _HARMLESS_DRAWS = 1e-4, 1e-7, 1e-3
 _REMEDY = "Raise the budget, or say where the peaks are with peaks=."
 
+_MOST_ERRORS = 2.0
 
-def widened(estimate: Estimate, tally: Tally, tails: TailFit) -> Estimate:
+
+def widened(estimate: Estimate, summary: ValueSummary, tails: TailFit) -> Estimate:
     """Add the errors from rounding, from the gaps at the faces, and from a tail's unseen part."""
-    moments = tally.moments
+    moments = summary.moments
     rounding = _ROUNDINGS * np.finfo(moments.mean.dtype).eps * moments.absolute
     # Sobol sets are so even that their spread misses even a tail of finite variance.
-    mild = jnp.where(_is_singular(tally) & (tails.shape < 0.5), jnp.maximum(tails.shape, 0), 0)
-    unseen = (tails.unseen() + mild / (1 - mild)) * tally.largest / moments.count
-    further = jnp.hypot(jnp.hypot(rounding, tally.at_faces), unseen)
+    mild = jnp.where(_is_singular(summary) & (tails.shape < 0.5), jnp.maximum(tails.shape, 0), 0)
+    unseen = (tails.unseen() + mild / (1 - mild)) * summary.largest / moments.count
+    further = jnp.hypot(jnp.hypot(rounding, summary.at_faces), unseen)
     stderr = jnp.where(moments.ess > 0, jnp.hypot(estimate.stderr, further), jnp.inf)
     covariance = estimate.covariance
     return estimate.replace(
@@ -38,24 +46,26 @@ def widened(estimate: Estimate, tally: Tally, tails: TailFit) -> Estimate:
     )
 
 
-def too_few(tally: Tally) -> Array:
+def too_few(summary: ValueSummary) -> Array:
     """Whether too few draws carry the integral for their spread to mean anything."""
-    return tally.moments.ess < LEAST_ESS
+    return summary.moments.ess < LEAST_ESS
 
 
-def is_heavy(tally: Tally, tails: TailFit) -> Array:
+def is_heavy(summary: ValueSummary, tails: TailFit) -> Array:
     """For each row, whether its variance seems infinite, or one value outweighs the error bar.
 
     The proposals leave no hole, so only an unbounded integrand has infinite variance. Large values
     where the integrand is not large mark a gap in the fit, which a wider error bar allows for.
     """
-    is_dominant = tails.height > _MOST_IN_ONE_VALUE * tally.moments.count
-    return (tails.shape > _HEAVY) & jnp.isfinite(tails.shape) & (_is_singular(tally) | is_dominant)
+    is_dominant = tails.height > _MOST_IN_ONE_VALUE * summary.moments.count
+    return (
+        (tails.shape > _HEAVY) & jnp.isfinite(tails.shape) & (_is_singular(summary) | is_dominant)
+    )
 
 
-def _is_singular(tally: Tally) -> Array:
+def _is_singular(summary: ValueSummary) -> Array:
     """For each row, whether its largest weighted value lies where the integrand is very high."""
-    return tally.log_heights[0] - tally.log_heights[1] > math.log(_SINGULAR_HEIGHT)
+    return summary.log_heights[0] - summary.log_heights[1] > math.log(_SINGULAR_HEIGHT)
 
 
 def disagreement(
@@ -75,24 +85,24 @@ def disagreement(
 
 
 def findings(
-    estimate: Estimate, tally: Tally, tails: TailFit, gap: Array, on_nan: str
+    estimate: Estimate, summary: ValueSummary, tails: TailFit, gap: Array, on_nan: str
 ) -> list[Finding]:
     """Every check. A figure called ``coordinate`` is a row of the integrand."""
-    moments, heavy = tally.moments, is_heavy(tally, tails)
+    moments, heavy = summary.moments, is_heavy(summary, tails)
     is_empty, is_zero = moments.ess == 0, moments.absolute == 0
-    at_faces = divide(tally.at_faces, moments.absolute)
+    at_faces = divide(summary.at_faces, moments.absolute)
     # Other bounds do not help an integrand that gives nothing but NaN.
-    is_void = (tally.void[0, 1] > 0.5) & (on_nan != "zero")
+    is_void = (summary.void[0, 1] > 0.5) & (on_nan != "zero")
     row = jnp.where(heavy, tails.shape, -jnp.inf).argmax()
     return [
-        *_faults(tally, on_nan),
+        *_faults(summary, on_nan),
         Finding(
             is_empty & ~is_void,
             "The integrand was zero at every point of the final sample, so nothing is known of "
             f"its integral. Narrow the bounds. {_REMEDY}",
         ),
         Finding(
-            ~is_empty & too_few(tally),
+            ~is_empty & too_few(summary),
             "Only {ess:.1f} effective draws fall where the integrand matters, too few for the "
             f"error bars to hold. {_REMEDY}",
             ess=moments.ess,
@@ -136,12 +146,12 @@ def findings(
     ]
 
 
-def _faults(tally: Tally, on_nan: str) -> list[Finding]:
-    counts, points = tally.faults.counts, tally.faults.points
+def _faults(summary: ValueSummary, on_nan: str) -> list[Finding]:
+    counts, points = summary.faults.counts, summary.faults.points
     # An exact hit of a singularity is as likely as the precision is coarse.
     infinity = max(_HARMLESS_INFINITY, 1000 * float(np.finfo(counts.dtype).eps))
     matters = (
-        tally.void > np.array([[_HARMLESS_NAN, _HARMLESS_DRAWS], [infinity, _HARMLESS_DRAWS]])
+        summary.void > np.array([[_HARMLESS_NAN, _HARMLESS_DRAWS], [infinity, _HARMLESS_DRAWS]])
     ).any(1)
     return [
         Finding(
@@ -161,3 +171,59 @@ def _faults(tally: Tally, on_nan: str) -> list[Finding]:
             point=points[1],
         ),
     ]
+
+
+class ReferenceDraws(Pytree):
+    """A batch from another proposal, kept to show what the final one has missed.
+
+    Where ``|f| / q`` is above the largest that the final sample met, that sample knows nothing.
+    These draws estimate how much of the integral lies there.
+    """
+
+    points: Array
+    values: Array
+    log_density: Array
+
+    @classmethod
+    def evaluated(
+        cls, job: Job, points: Array, log_density: Array, faults: Faults
+    ) -> tuple[Self, Faults]:
+        """Evaluate the batch."""
+        integrand, width = job.integrand.held_fixed(), len(log_density)
+
+        def look(state: tuple[Array, Faults]) -> tuple[Array, Faults]:
+            seen = integrand(points, state[1])
+            return seen.values, seen.faults
+
+        blank = jax.device_put(np.zeros((integrand.rows, width), integrand.dtype))
+        values, faults = job.loop.repeat("reference", look, (blank, faults), 1, width)
+        return cls(points, values, log_density), faults
+
+    def applied_to(self, outcome: Outcome) -> Outcome:
+        """The outcome with one more check, and with what was missed added to its error."""
+        estimate, finding = self._judge(outcome.proposal, outcome.estimate, outcome.summary)
+        return outcome.replace(estimate=estimate, findings=(*outcome.findings, finding))
+
+    @compiled(once=True)
+    def _judge(
+        self, proposal: Any, estimate: Estimate, summary: ValueSummary
+    ) -> tuple[Estimate, Finding]:
+        stderr, covariance, summary = (
+            estimate.stderr,
+            estimate.covariance,
+            lax.stop_gradient(summary),
+        )
+        reached = summary.largest[:, None] * jnp.exp(proposal.log_prob_columns(self.points))
+        excess = jnp.maximum(jnp.abs(self.values) - reached, 0)
+        missed = (excess * jnp.exp(-self.log_density)).mean(axis=1)
+        errors = divide(missed, jnp.hypot(stderr, summary.largest / summary.moments.count))
+        if covariance is not None:
+            covariance += jnp.diag(missed**2)
+        return estimate.replace(stderr=jnp.hypot(stderr, missed), covariance=covariance), Finding(
+            errors.max() > _MOST_ERRORS,
+            "Other draws show that the final sample has missed {errors:.2g} standard errors of "
+            "{coordinate}, such as a peak or its flank. Raise the budget, say where the peaks "
+            'are with peaks=, or use method="auto".',
+            errors=errors.max(),
+            coordinate=errors.argmax(),
+        )

@@ -3,7 +3,9 @@
 The sets grow in turn, a block at a time. They count equally, and their spread is the error bar.
 """
 
+import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -12,19 +14,25 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax._compiling import compiled
-from ais_jax._pytree import Pytree, static, take
+from ais_jax._pytree import Pytree, held_fixed, static, take
 from ais_jax.estimation.estimate import Estimate
+from ais_jax.estimation.verdict import Finding
 from ais_jax.functions.faults import Faults
+from ais_jax.functions.program import Program
+from ais_jax.functions.rounding import candidates, is_rounded, relative_rounding, widened_by
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.sobol import LONGEST_SEQUENCE
 from ais_jax.kernels.weights import divide
-from ais_jax.solvers.budget import power_of_two
+from ais_jax.proposals.bounded import Uniform
+from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.integral import checks
 from ais_jax.solvers.integral.blocks import SobolBlock
-from ais_jax.solvers.integral.integrand import Evaluation
 from ais_jax.solvers.integral.job import Job, Outcome, Tolerance
-from ais_jax.solvers.integral.sums import Moments, Tally
+from ais_jax.solvers.integral.result import Integral, conclude
+from ais_jax.solvers.integral.space import Box, Evaluation, OnBox
+from ais_jax.solvers.integral.sums import Moments, ValueSummary
+from ais_jax.solvers.solve import FinalSets, power_of_two, short_of_tolerance
 
 # Few long sets are the most accurate. Stopping early needs more, or it favours lucky error bars.
 _LEAST_SETS, _LEAST_SETS_TO_STOP = 8, 16
@@ -60,7 +68,7 @@ def widest_batch(job: Job, limit: int = _WIDEST_BATCH) -> int:
     return min(limit, max(power_of_two(_MOST_ENTRIES / entries), 1024))
 
 
-class Sets(Pytree):
+class SetSums(Pytree):
     """The state of the final sample.
 
     Attributes:
@@ -68,24 +76,31 @@ class Sets(Pytree):
             of a constant exact.
     """
 
-    tally: Tally
+    summary: ValueSummary
     moments: Moments
     volumes: Array
+
+    @property
+    def done(self) -> Array:
+        """The number of blocks so far."""
+        return self.summary.batches
 
     @compiled()
     def tell(self, evaluation: Evaluation, weights: Array, volume: Array, sets: Array) -> Self:
         """Record a block."""
-        blocks, index = jnp.divmod(self.tally.batches, sets)
-        tally, batch = self.tally.add(evaluation, weights)
+        blocks, index = jnp.divmod(self.summary.batches, sets)
+        summary, batch = self.summary.add(evaluation, weights)
         change = (volume - self.volumes[index]) / (blocks + 1).astype(volume.dtype)
-        return type(self)(tally, self.moments.add(index, batch), self.volumes.at[index].add(change))
+        return type(self)(
+            summary, self.moments.add(index, batch), self.volumes.at[index].add(change)
+        )
 
     def estimate(self) -> Estimate:
         """The mean of the sets. If the run was cut short, they count by their sizes."""
         counts = self.moments.count[:, 0]
         shares, means = counts / counts.sum(), self.moments.mean / (1 + self.volumes[:, None])
         value = means[0] + matmul(shares, means - means[0])
-        unit, df = self.tally.moments.absolute, (counts > 0).sum().astype(value.dtype) - 1
+        unit, df = self.summary.moments.absolute, (counts > 0).sum().astype(value.dtype) - 1
         gaps = divide(lax.stop_gradient(means - value), unit) * jnp.sqrt(shares / df)[:, None]
         stderr = jnp.where(df > 0, unit * jnp.sqrt((gaps * gaps).sum(axis=0)), jnp.inf)
         if len(value) > MOST_ROWS_WITH_COVARIANCE:
@@ -110,10 +125,46 @@ class _Source(Pytree):
         return points, noise.jacobian * jnp.exp(-log_density), (noise.jacobian - 1).mean()
 
 
-def finish_with_sobol(
-    job: Job, proposal: Any, spent: int, faults: Faults, stages: Moments | None = None
-) -> Outcome:
-    """Spend the rest of the budget on a frozen proposal, or stop at the tolerance.
+class IntegralSets(FinalSets[Any]):
+    """The last phase of a method. Its state has a ``summary`` and an ``estimate()``."""
+
+    def __init__(self, job: Job, count: int, size: int) -> None:
+        self.job, self.count, self.size = job, count, size
+        self.has_tolerance = job.tolerance is not None
+        self._amendments: list[Callable[[Outcome], Outcome]] = []
+
+    @abc.abstractmethod
+    def outcome(self, state: Any, done: int) -> Outcome:
+        """What this many steps have found."""
+
+    def amended(self, change: Callable[[Outcome], Outcome]) -> Self:
+        """These sets, whose outcome will pass through a further check."""
+        self._amendments.append(change)
+        return self
+
+    def conclude(self, state: Any, done: int) -> Integral:
+        outcome, integrand = self.outcome(state, done), self.job.integrand
+        for change in self._amendments:
+            outcome = change(outcome)
+        if is_rounded(program := integrand.evaluator.integrand):
+            inputs: Any = held_fixed((program, integrand.box, outcome.proposal, outcome.estimate))
+            outcome = outcome.replace(estimate=widened_by(outcome.estimate, _rounding(*inputs)))
+        return conclude(outcome, integrand.box, integrand.output, self.job.on_nan, integrand.probes)
+
+    def shortfall(self, state: Any, result: Integral) -> Finding:
+        missed = _misses(self.job.tolerance, result._rows, self.job.integrand.is_complex)
+        return short_of_tolerance(
+            missed, "rtol or atol", ", or give atol if the integral may be zero"
+        )
+
+    def meets_tolerance(self, state: Any, num_draws: int) -> bool:
+        """Whether the error is small enough, and can be trusted, of about this many draws."""
+        assert self.job.tolerance is not None
+        return bool(_is_met(state, self.job.tolerance, num_draws, self.job.integrand.is_complex))
+
+
+class SobolSets(IntegralSets):
+    """Spends the rest of the budget on a frozen proposal, or stops at the tolerance.
 
     Args:
         job: The call. Its key is used through ``fold_in(key, 2**20)``.
@@ -122,52 +173,70 @@ def finish_with_sobol(
         faults: Those that adapting met.
         stages: The moments of the adapting stages, for the history and χ².
     """
-    integrand, plan = job.integrand, SetPlan.of(job, spent)
-    sets, dtype = np.int32(plan.sets), integrand.dtype
-    bend = min(_BEND_IN_STRATA / (plan.width if job.tolerance else plan.size), _MOST_BEND)
-    figures = jax.device_put((sets, dtype.type(bend)))
-    source = _Source(job.key, proposal, figures[0], figures[1], plan.width)
 
-    def step(state: Sets) -> Sets:
-        points, weights, volume = source.ask(state.tally.batches)
-        return state.tell(integrand(points, state.tally.faults), weights, volume, source.sets)
+    def __init__(
+        self, job: Job, proposal: Any, spent: int, faults: Faults, stages: Moments
+    ) -> None:
+        self._plan = plan = SetPlan.of(job, spent)
+        super().__init__(job, plan.sets * plan.size // plan.width, plan.width)
+        self._spent, self._faults, self._stages = spent, faults, stages
+        bend = min(_BEND_IN_STRATA / (plan.width if job.tolerance else plan.size), _MOST_BEND)
+        figures = jax.device_put((np.int32(plan.sets), job.integrand.dtype.type(bend)))
+        self._source = _Source(job.key, proposal, figures[0], figures[1], plan.width)
 
-    def is_enough(state: Sets) -> bool:
-        assert job.tolerance is not None
-        blocks, partial = divmod(int(state.tally.batches), plan.sets)
+    def start(self) -> SetSums:
+        # Room for more sets than there are lets other budgets share the compiled steps.
+        integrand, room = self.job.integrand, max(self._plan.sets, 32)
+        summary = ValueSummary.start(integrand, self._faults)
+        moments: Moments = Moments.empty(integrand.rows, integrand.dtype, room)
+        volumes: Any = np.zeros(room, integrand.dtype)
+        state: SetSums = jax.device_put(SetSums(summary, moments, volumes))
+        return state
+
+    def step(self, state: SetSums, loop: Loop) -> SetSums:
+        points, weights, volume = self._source.ask(state.done)
+        evaluation = self.job.integrand(points, state.summary.faults)
+        return state.tell(evaluation, weights, volume, self._source.sets)
+
+    def suffices(self, state: SetSums) -> bool:
+        blocks, partial = divmod(int(state.done), self._plan.sets)
         is_balanced = not partial and blocks == power_of_two(blocks)
-        count = plan.sets * plan.size
-        return is_balanced and bool(_is_met(state, job.tolerance, count, integrand.is_complex))
+        return is_balanced and self.meets_tolerance(state, self._plan.sets * self._plan.size)
 
-    def outcome(state: Sets, batches: int) -> Outcome:
-        estimate, rows = _summarise(state, stages, min(batches, plan.sets))
-        adapting = 0 if stages is None else len(stages.count)
-        return Outcome(
-            estimate, state.tally, rows, proposal, spent + batches * plan.width, adapting
-        )
+    def num_sets(self, done: int) -> int:
+        return min(done, self._plan.sets)
 
-    job.so_far = lambda it: outcome(it, int(it.tally.batches)) if isinstance(it, Sets) else None
-    # Room for more sets than there are lets other budgets share the compiled steps.
-    room, batches = max(plan.sets, 32), plan.sets * plan.size // plan.width
-    moments = Moments.empty(integrand.rows, dtype, room)
-    state = jax.device_put(Sets(Tally.start(integrand, faults), moments, np.zeros(room, dtype)))  # type: ignore[arg-type]
-    if job.tolerance is None:
-        return outcome(job.loop.repeat(step, state, batches, plan.width), batches)
-    state = job.loop.repeat(step, state, batches, plan.width, until=is_enough)
-    return outcome(state, int(state.tally.batches))
+    def outcome(self, state: SetSums, done: int) -> Outcome:
+        estimate, stages = _summarise(state, self._stages, self.num_sets(done))
+        counts = self._spent + done * self.size, len(self._stages.count)
+        return Outcome(estimate, state.summary, stages, self._source.proposal, *counts)
+
+
+@compiled(once=True)
+def _rounding(program: Program, box: Box, proposal: Any, estimate: Estimate) -> Array:
+    """How far the integrand's own rounding may have moved each row of the estimate."""
+    if proposal is None:
+        proposal = Uniform(jnp.zeros_like(box.low), jnp.ones_like(box.low))
+    shares = relative_rounding(program, *candidates(OnBox(proposal, box), box.low.dtype))
+    return shares * jnp.abs(estimate.value)
+
+
+@compiled(static=2, once=True)
+def _misses(tolerance: Any, rows: Estimate, is_complex: bool) -> Array:
+    missed: Array = ~tolerance.is_met(rows, is_complex)
+    return missed
 
 
 @compiled(static=(2, 3), once=True)
-def _is_met(state: Sets, tolerance: Tolerance, count: int, is_complex: bool) -> Array:
-    tails = state.tally.fit_tails(count)
-    estimate = checks.widened(state.estimate(), state.tally, tails)
-    is_sound = ~checks.too_few(state.tally) & ~checks.is_heavy(state.tally, tails).any()
+def _is_met(state: Any, tolerance: Tolerance, count: int, is_complex: bool) -> Array:
+    tails = state.summary.fit_tails(count)
+    estimate = checks.widened(state.estimate(), state.summary, tails)
+    is_sound = ~checks.too_few(state.summary) & ~checks.is_heavy(state.summary, tails).any()
     return is_sound & tolerance.is_met(estimate, is_complex)
 
 
 @compiled(static=2, once=True)
-def _summarise(state: Sets, earlier: Moments | None, sets: int) -> tuple[Estimate, Moments]:
+def _summarise(state: SetSums, earlier: Moments, sets: int) -> tuple[Estimate, Moments]:
     stages = take(state.moments, slice(sets))
-    if earlier is not None:
-        stages = jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, stages)
+    stages = jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, stages)
     return state.estimate(), stages

@@ -1,19 +1,15 @@
 """Where a method plugs into ``integrate``.
 
-A method is a function from a :class:`Job` to an :class:`Outcome`, listed in
-``integration.METHODS``. It works on the unit cube, and makes every evaluation of
-``job.integrand`` inside ``job.loop.repeat``. There are two kinds.
+A method is a function from a :class:`Job` to its final sets, listed in ``api.METHODS``. It works on
+the unit cube, adapts on ``job.integrand.held_fixed()`` with part of the budget, and makes every
+evaluation inside ``job.loop.repeat``.
 
-One adapts on ``job.integrand.held_fixed()`` with part of the budget, and ends with
-``return finish_with_sobol(job, proposal, spent, faults)`` from ``final_sets.py``. The proposal is
-any ``Proposal`` on the unit cube whose ``draw`` transforms its noise.
-
-The other makes its own estimate. It passes the values behind that estimate through ``Tally.add``,
-from which the verdict is made, and builds the :class:`Outcome` itself.
+Most end with ``return SobolSets(job, proposal, spent, faults, stages)``. The proposal is any
+``Proposal`` on the unit cube whose ``draw`` transforms its noise. A method with an estimate of its
+own subclasses ``IntegralSets`` instead.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -26,9 +22,9 @@ from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding
 from ais_jax.functions.faults import Faults
 from ais_jax.runtime.loop import Loop
-from ais_jax.solvers.budget import require_budget
-from ais_jax.solvers.integral.integrand import Integrand
-from ais_jax.solvers.integral.sums import Moments, Tally
+from ais_jax.solvers.integral.space import Integrand
+from ais_jax.solvers.integral.sums import Moments, ValueSummary
+from ais_jax.solvers.solve import require_budget
 
 
 class Tolerance(Pytree):
@@ -63,7 +59,7 @@ class Outcome(Pytree):
     Attributes:
         estimate: Of the rows: ``value`` and ``stderr`` have shape ``(rows,)``. ``integrate`` adds
             the errors from rounding and from a heavy tail.
-        tally: The weighted values behind the estimate.
+        summary: The weighted values behind the estimate.
         stages: The moments of each stage, along a leading axis, for the history and χ².
         proposal: The final proposal on the unit cube, or ``None``.
         num_evaluations: All that the method made.
@@ -72,7 +68,7 @@ class Outcome(Pytree):
     """
 
     estimate: Estimate
-    tally: Tally
+    summary: ValueSummary
     stages: Moments
     proposal: Any
     num_evaluations: int = static()
@@ -88,8 +84,6 @@ class Job:
         budget: The most evaluations that the method may make.
         peaks: The user's hints, as columns of the cube. There may be none.
         tolerance: When to stop early. It is only given when the loop runs in Python.
-        so_far: A method may set this to a function from the loop's last complete state to an
-            outcome or ``None``. It is called if the run is interrupted.
     """
 
     key: Array
@@ -98,7 +92,7 @@ class Job:
     loop: Loop
     peaks: Array
     tolerance: Tolerance | None
-    so_far: Callable[[Any], Outcome | None] = lambda _: None
+    on_nan: str
 
     def require_budget(self, least: int) -> None:
         """Raise the error for a budget that is too small."""

@@ -24,7 +24,7 @@ _PRIOR_DRAWS, _MEMORY = 2.0, 0.7
 _DUPLICATE = 0.5
 
 
-class Draws(Pytree):
+class ScoredBatch(Pytree):
     """A weighted batch, as the mixture sees it.
 
     Attributes:
@@ -76,7 +76,7 @@ class PeakFit(Pytree):
         locs, roots, inverses = map(placed, old, students)
         return self.replace(mixture=mixture.replace(locs=locs, roots=roots, inverse_roots=inverses))
 
-    def updated(self, draws: Draws, may_move: Array) -> Self:
+    def updated(self, draws: ScoredBatch, may_move: Array) -> Self:
         """After one batch."""
         mixture = self.mixture
         shares = (mixture.counts / mixture.counts.sum()).astype(draws.sizes.dtype)
@@ -101,7 +101,9 @@ class PeakFit(Pytree):
         )
         return fit._with_one_moved(draws, log_misfit, ~is_near.any(axis=1), may_move)
 
-    def _with_one_moved(self, draws: Draws, log_misfit: Array, is_idle: Array, may: Array) -> Self:
+    def _with_one_moved(
+        self, draws: ScoredBatch, log_misfit: Array, is_idle: Array, may: Array
+    ) -> Self:
         mixture, masses = self.mixture, self.masses[:-1]
         densities = jnp.exp(draws.log_parts - draws.log_drawn)
         products = matmul(densities, densities.T)

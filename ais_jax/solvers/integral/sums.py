@@ -13,7 +13,7 @@ from ais_jax.functions.faults import Faults
 from ais_jax.kernels.cpu import log
 from ais_jax.kernels.tails import pareto_k
 from ais_jax.kernels.weights import divide
-from ais_jax.solvers.integral.integrand import Evaluation, Integrand
+from ais_jax.solvers.integral.space import Evaluation, Integrand
 
 # The largest values are kept as the maxima of this many groups of this many slots.
 _GROUPS, _SLOTS = 8, 256
@@ -78,7 +78,7 @@ class Moments(Pytree):
         return jnp.where(sizes > 0, sizes, sizes.max(axis=-1, keepdims=True)).min(axis=-1)
 
 
-class Tally(Pytree):
+class ValueSummary(Pytree):
     """All the weighted values behind an answer, as the verdict needs them.
 
     Attributes:
@@ -130,7 +130,7 @@ class Tally(Pytree):
         excess = (
             sizes * divide(share, moments.absolute)[:, None] * (logs - typical[:, None])
         ).mean(1)
-        tally = type(self)(
+        summary = type(self)(
             moments,
             self.batches + 1,
             jnp.asarray(self.maxima).at[self.batches % _GROUPS].max(largest),
@@ -139,7 +139,7 @@ class Tally(Pytree):
             self.void + share * (void - self.void),
             evaluation.faults,
         )
-        return tally, batch
+        return summary, batch
 
     @property
     def largest(self) -> Array:

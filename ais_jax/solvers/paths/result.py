@@ -62,7 +62,7 @@ class PathResult(Pytree):
 
     def _report(self) -> report.Report:
         layout = Layout.of(np.empty(self.ess.shape[self.reliable.ndim :]))
-        table = report.Table()
+        table = report.EstimateTable()
         table.add(layout.names("estimate"), self.estimate, layout)
         if np.any(_underflows(self.log_estimate.value)):
             table.add(layout.names("log estimate"), self.log_estimate, layout)

@@ -14,7 +14,7 @@ from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, static
 from ais_jax.functions.black_box import BlackBox
 from ais_jax.functions.program import Program
-from ais_jax.functions.target import check_log_density
+from ais_jax.functions.target import require_one_number
 from ais_jax.kernels.weights import divide, scaled_weights
 from ais_jax.proposals import base
 from ais_jax.proposals.noise import Noise
@@ -111,11 +111,11 @@ class _Model(Pytree):
         self.update = trace(_keeping_types(update) if _is_plain(update) else update, "update", q)
         self.stop = trace(stop, "stop")
         self.payoff = None if payoff is None else trace(payoff, "payoff")
-        check_log_density(self.stop.output, "stop")
+        require_one_number(self.stop.output, "stop")
         if self.stop.trace.jaxpr.outvars[0].aval.dtype != np.bool_:
             raise TypeError("stop must return a boolean, such as state >= level.")
         if self.payoff is not None:
-            check_log_density(self.payoff.output, "payoff")
+            require_one_number(self.payoff.output, "payoff")
 
     def move(self, key: Array, states: Array) -> tuple[Array, Array]:
         """The next states, and the log of each step's weight."""

@@ -77,4 +77,4 @@ def walk(
 
     zeros = jnp.zeros(states.shape[1], states.dtype)
     first = Paths(states, zeros, zeros.astype(jnp.int32), ~stops(states))
-    return Loop().repeat(step, (jnp.int32(0), first), max_steps, len(zeros), all_stopped)[1]
+    return Loop().repeat("walk", step, (jnp.int32(0), first), max_steps, until=all_stopped)[1]

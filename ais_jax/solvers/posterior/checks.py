@@ -11,7 +11,7 @@ from ais_jax.estimation.verdict import Finding
 from ais_jax.functions.faults import STANDS_FOR_ZERO
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import normalize
-from ais_jax.solvers.posterior.learning import Learning
+from ais_jax.solvers.posterior.fit import Rounds
 from ais_jax.solvers.posterior.space import Space
 
 # A proper density falls faster than 1/x, so by more than ln 1000 = 6.9 over this many widths.
@@ -26,20 +26,20 @@ _IMPROPER = (
 
 
 @compiled(once=True)
-def far_probes(learning: Learning) -> Array:
+def far_probes(rounds: Rounds) -> Array:
     """The best point of the last round, moved far in both directions along each coordinate."""
-    points, _, values = learning.latest
+    points, _, values = rounds.latest
     best = points[:, jnp.nan_to_num(values, nan=-jnp.inf, posinf=-jnp.inf).argmax(), None]
-    widths = jnp.sqrt(jnp.sum(learning.proposal.roots[-1] ** 2, axis=1))
+    widths = jnp.sqrt(jnp.sum(rounds.proposal.roots[-1] ** 2, axis=1))
     moves = _FAR * jnp.diag(widths)
     return best + jnp.concatenate([moves, -moves], axis=1)
 
 
-def improper(space: Space, learning: Learning, far_values: Array) -> Finding:
+def improper(space: Space, rounds: Rounds, far_values: Array) -> Finding:
     """Whether the density fails to fall off, or its mass has run to the end of the floats."""
-    best = jnp.nan_to_num(learning.latest[2], nan=-jnp.inf, posinf=-jnp.inf).max()
+    best = jnp.nan_to_num(rounds.latest[2], nan=-jnp.inf, posinf=-jnp.inf).max()
     is_flat = (far_values.reshape(2, -1) > best - _LEAST_FALL).any(axis=0)
-    centre = space.constrain(learning.proposal.locs[-1][:, None])[0][:, 0]
+    centre = space.locate(rounds.proposal.locs[-1][:, None])[0][:, 0]
     runs_off = ~(jnp.abs(centre) < np.finfo(centre.dtype).max ** 0.75)
     is_improper = (is_flat | runs_off) & (best > STANDS_FOR_ZERO)
     return Finding(
@@ -54,11 +54,11 @@ def found_improper(findings: list[Finding]) -> Array:
     return next((it.raised for it in findings if it.template == _IMPROPER), jnp.asarray(False))
 
 
-def lost_mass(learning: Learning, log_z: Estimate) -> Finding:
+def lost_mass(rounds: Rounds, log_z: Estimate) -> Finding:
     """Whether a round of learning found clearly more mass than the final sample."""
-    found, errors = learning.history.T
+    found, errors = rounds.history.T
     # A round that happens to have no draw of low weight finds too much, with too small an error.
-    errors = jnp.hypot(errors, _MISSED_PER_SIGMA / learning.width)
+    errors = jnp.hypot(errors, _MISSED_PER_SIGMA / rounds.width)
     ratios = jnp.exp(jnp.minimum(found - log_z.value, 30))
     rounding = 64 * np.finfo(found.dtype).eps * (1 + jnp.abs(log_z.value))
     sigmas = (ratios - 1) / (jnp.hypot(ratios * errors, log_z.stderr) + rounding)
@@ -74,12 +74,12 @@ def lost_mass(learning: Learning, log_z: Estimate) -> Finding:
 
 def coarse_near_bounds(space: Space, result: Result) -> Finding:
     """Whether mass hides between a bound and the nearest float, or a far bound blurs the point."""
-    past = result._record.past
-    assert past is not None
-    weights, mean = normalize(past.log_weights), result._plain_mean.value[:, None]
-    spread = jnp.sqrt(matmul(jnp.where(weights > 0, past.points - mean, 0) ** 2, weights))
+    draws = result._record.draws
+    assert draws is not None
+    weights, mean = normalize(draws.log_weights), result._mean.value[:, None]
+    spread = jnp.sqrt(matmul(jnp.where(weights > 0, draws.points - mean, 0) ** 2, weights))
     # Under a singularity, many times the weight of the last float lies beyond it.
-    touching = matmul(space.touches_bounds(past.points).astype(weights.dtype), weights)
+    touching = matmul(space.touches_bounds(draws.points).astype(weights.dtype), weights)
     is_coarse = (touching > result.log_z.stderr / 20) | (space.resolution(mean)[:, 0] > spread / 50)
     return Finding(
         is_coarse.any(),

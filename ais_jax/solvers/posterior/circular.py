@@ -9,7 +9,7 @@ from ais_jax.engine.record import Record
 from ais_jax.engine.result import Result
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import divide, normalize
-from ais_jax.solvers.replay import replay
+from ais_jax.solvers.final_sets import replay
 
 # A resultant shorter than this many of its standard errors has no known direction.
 _SIGMAS = 5.0
@@ -39,25 +39,25 @@ def with_circular_means(result: Result, periods: Array) -> Result:
     That direction is linearised about its value. The engine's sums of the linear terms then give
     the mean itself, its error by the delta method, and its history.
     """
-    past = result._record.past
-    assert past is not None
+    draws = result._record.draws
+    assert draws is not None
     wraps, low, radian = _circles(periods)
-    angles = jnp.where(wraps, past.points - low, 0) / radian
-    weights = normalize(past.log_weights)
+    angles = jnp.where(wraps, draws.points - low, 0) / radian
+    weights = normalize(draws.log_weights)
     sine, cosine = (
         lax.stop_gradient(matmul(part(angles), weights))[:, None] for part in (jnp.sin, jnp.cos)
     )
     direction = jnp.arctan2(sine, cosine) % (2 * math.pi)
     linear = direction + divide(jnp.sin(angles - direction), jnp.hypot(sine, cosine))
-    told = replay(result, jnp.where(wraps, low + radian * linear, past.points), past.log_weights)
-    return told.replace(_record=told._record.replace(past=past))
+    told = replay(result, jnp.where(wraps, low + radian * linear, draws.points), draws.log_weights)
+    return told.replace(_record=told._record.replace(draws=draws))
 
 
 def has_no_direction(record: Record, periods: Array) -> Array:
     """Which coordinates are periodic and balanced, as a uniform angle or two opposite modes are."""
-    assert record.past is not None
+    assert record.draws is not None
     wraps, _, radian = _circles(periods)
-    offsets = jnp.where(wraps, record.past.points - record.weighted.points.mean[:, None], 0)
+    offsets = jnp.where(wraps, record.draws.points - record.weighted.points.mean[:, None], 0)
     resultant = record.estimate_of(lax.stop_gradient(jnp.cos(offsets / radian)), "expect")
     balanced: Array = wraps[:, 0] & (resultant.value < _SIGMAS * resultant.stderr)
     return balanced

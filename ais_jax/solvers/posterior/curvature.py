@@ -19,7 +19,7 @@ _MOST_TRIES = 10
 _LARGEST_CHANGE = 100.0
 
 
-class Survey(Pytree):
+class Curvatures(Pytree):
     """The modes, along a leading axis, and how far their measurement has come.
 
     Attributes:

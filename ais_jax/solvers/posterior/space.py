@@ -1,5 +1,6 @@
-"""The map from the unbounded space in which a solver works to the user's coordinates."""
+"""The user's starting points, and the map to them from the unbounded space of ``sample``."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -8,17 +9,22 @@ import numpy as np
 from jax import Array
 
 from ais_jax._compiling import compiled
-from ais_jax._inputs import as_reals
-from ais_jax._layout import Layout
-from ais_jax._pytree import Pytree, is_traced
+from ais_jax._inputs import as_finite, as_reals, float_dtype
+from ais_jax._layout import LabelledLayout, Layout
+from ais_jax._opaque import is_pandas
+from ais_jax._pytree import Pytree, is_traced, static
+from ais_jax.functions.target import Values
 from ais_jax.kernels import linalg
+from ais_jax.proposals.base import as_proposal, dimension
 from ais_jax.solvers.bounds import as_bounds
 
 # The edges of a periodic coordinate's window are this soft, in periods.
 _WINDOW_EDGE = 1 / 24
 
+_MOST_STARTS = 64
 
-class Centres(NamedTuple):
+
+class Windows(NamedTuple):
     """The Laplace approximations on which the windows are centred, along a leading axis."""
 
     points: Array
@@ -41,7 +47,7 @@ class Space(Pytree):
 
     bounds: Array | None
     periods: Array | None
-    centre: Centres | None = None
+    centre: Windows | None = None
 
     @classmethod
     def of(cls, bounds: Any, periodic: Any, layout: Layout, dtype: Any) -> Self:
@@ -71,7 +77,7 @@ class Space(Pytree):
         length = jnp.where(wraps, self.periods[1] - self.periods[0], 1)
         return wraps, jnp.where(wraps, self.periods[0], 0), length
 
-    def constrain(self, free: Array) -> tuple[Array, Array]:
+    def locate(self, free: Array) -> tuple[Array, Array]:
         """The user's point for each column, and the log of the factor on its density."""
         points, log_factors = free, jnp.zeros_like(free)
         if self.bounds is not None:
@@ -97,7 +103,14 @@ class Space(Pytree):
                 return points, log_factors.sum(axis=0) + self._log_window(free, self.centre)
         return points, log_factors.sum(axis=0)
 
-    def _log_window(self, free: Array, centres: Centres) -> Array:
+    def read(self, points: Array, log_factors: Array, values: Values) -> Array:
+        """The log-density on the unbounded space."""
+        # A draw beyond the range of floats is outside the support, whatever its value.
+        reachable = jnp.isfinite(points).all(axis=0) & (log_factors > -jnp.inf)
+        log_density = values.log_density.astype(points.dtype) + log_factors
+        return jnp.where(reachable, log_density, -jnp.inf)
+
+    def _log_window(self, free: Array, centres: Windows) -> Array:
         wraps, _, length = self._period()
 
         def of_mode(point: Array, inverse_root: Array) -> tuple[Array, Array]:
@@ -159,13 +172,13 @@ class Space(Pytree):
         """This space with a window on each of these modes."""
         if self.periods is None:
             return self
-        return self.replace(centre=_centres(points, roots, shares))
+        return self.replace(centre=_windows(points, roots, shares))
 
 
 @compiled(once=True)
-def _centres(points: Array, roots: Array, shares: Array) -> Centres:
+def _windows(points: Array, roots: Array, shares: Array) -> Windows:
     log_dets = jax.vmap(linalg.log_det_root, (0, None))(roots, points.shape[1])
-    return Centres(points, jax.vmap(linalg.invert_root)(roots), jnp.log(shares) - log_dets)
+    return Windows(points, jax.vmap(linalg.invert_root)(roots), jnp.log(shares) - log_dets)
 
 
 def _just_inside(bounds: Array) -> tuple[Array, Array]:
@@ -175,3 +188,94 @@ def _just_inside(bounds: Array) -> tuple[Array, Array]:
         jnp.isfinite(bounds), jnp.maximum(jnp.abs(bounds) * limits.eps, limits.tiny), 0
     )
     return bounds[0] + margin[0], bounds[1] - margin[1]
+
+
+class Starts(Pytree):
+    """The user's points as columns, the proposal if ``init`` was one, and a point's layout."""
+
+    points: Array
+    prior: Any
+    layout: Layout = static()
+
+    @classmethod
+    def of(cls, init: Any, starts: Any) -> Self:
+        """Check ``init`` and ``starts``."""
+        labels = _labels(init)
+        if starts is None:
+            starts = ()
+        if is_pandas(starts) and starts.ndim == 2:
+            starts = [row for _, row in starts.iterrows()]
+        if isinstance(starts, dict) or not isinstance(starts, Iterable):
+            raise TypeError("starts must be a list of points, each like init.")
+        named = [
+            (f"starts[{k}]", _as_tree(_in_order(point, labels))) for k, point in enumerate(starts)
+        ]
+        if len(named) > _MOST_STARTS:
+            raise ValueError(f"starts must hold at most {_MOST_STARTS} points; got {len(named)}.")
+        prior = None
+        if hasattr(init, "sample") and not is_pandas(init):
+            prior = as_proposal(init, "init")
+            layout, dtype = Layout.vector(dimension(prior)), float_dtype(prior)
+        else:
+            init = _as_tree(init)
+            layout, dtype = Layout.of(init), float_dtype(init)
+            named.insert(0, ("init", init))
+        if layout.size == 0:
+            raise ValueError(
+                f"init must be a point with at least one number, or a proposal; got {init!r}."
+            )
+        rows = [_as_vector(point, layout, name, dtype) for name, point in named]
+        numpy: Any = jnp if is_traced(rows) else np
+        points = numpy.stack(rows, axis=1) if rows else np.zeros((layout.size, 0))
+        if labels:
+            layout = LabelledLayout.of_labels(labels)
+        return cls(as_reals(points, "init", dtype), prior, layout)
+
+    def check_inside(self, space: Space) -> None:
+        """Raise if a point lies beyond its bounds. One on a bound is moved inside later."""
+        if space.bounds is None or is_traced((self.points, space)):
+            return
+        points, (low, high) = np.asarray(self.points), np.asarray(space.bounds)
+        for coordinate, column in np.argwhere((points < low) | (points > high))[:1]:
+            raise ValueError(
+                f"{'init' if column == 0 and self.prior is None else 'starts'} has "
+                f"{self.layout.names()[coordinate]} = {points[coordinate, column]:g}, outside its "
+                f"bounds ({low[coordinate, 0]:g}, {high[coordinate, 0]:g})."
+            )
+
+
+def _labels(point: Any) -> list[Any]:
+    """The index of a Series, unless it only counts."""
+    labels = list(point.index) if is_pandas(point) and point.ndim == 1 else []
+    return [] if labels == list(range(len(labels))) else labels
+
+
+def _in_order(point: Any, labels: list[Any]) -> Any:
+    """A Series goes by its labels, and not by their order."""
+    if not labels or (own := _labels(point)) in ([], labels):
+        return point
+    if set(own) != set(labels):
+        raise ValueError(f"starts must have the labels of init, {labels}; got {own}.")
+    return point.loc[labels]
+
+
+def _as_tree(point: Any) -> Any:
+    """A list of numbers is a vector, not a tree of scalars, and so is a bare tuple of them."""
+
+    def is_vector(node: Any) -> bool:
+        if is_pandas(node):
+            return True
+        is_sequence = isinstance(node, list) or (type(node) is tuple and node is point)
+        return is_sequence and bool(node) and all(is_vector(x) or jnp.isscalar(x) for x in node)
+
+    return jax.tree.map(
+        lambda x: as_reals(x, "init") if is_vector(x) else x, point, is_leaf=is_vector
+    )
+
+
+def _as_vector(point: Any, layout: Layout, name: str, dtype: Any) -> Any:
+    if Layout.of(point) != layout:
+        raise ValueError(f"{name} must have the structure and shapes of init; got {point!r}.")
+    leaves = [as_finite(leaf, name, dtype) for leaf in jax.tree.leaves(point)]
+    numpy: Any = jnp if is_traced(leaves) else np
+    return numpy.concatenate([numpy.asarray(leaf).ravel() for leaf in leaves])

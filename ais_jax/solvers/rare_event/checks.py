@@ -13,10 +13,10 @@ from ais_jax.estimation.tail_fit import TailFit
 from ais_jax.estimation.verdict import Finding, few_draws, too_few
 from ais_jax.functions.faults import STANDS_FOR_ZERO, Faults
 from ais_jax.kernels.weights import log_sum
-from ais_jax.solvers.rare_event.allocation import STEPS
-from ais_jax.solvers.rare_event.climbing import Search
-from ais_jax.solvers.rare_event.layered import LayeredMixture
+from ais_jax.solvers.rare_event.budget import STEPS
+from ais_jax.solvers.rare_event.proposal import LayeredMixture
 from ais_jax.solvers.rare_event.regions import Grouping
+from ais_jax.solvers.rare_event.search import Search
 
 _REMEDY = "Raise the budget, or make the score rise steadily towards the event."
 # A region of less than this share does not show that others of its kind would matter.

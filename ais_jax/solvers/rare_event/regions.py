@@ -10,7 +10,7 @@ from jax import Array, lax
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import divide, normalize
-from ais_jax.solvers.rare_event.layered import LayeredMixture
+from ais_jax.solvers.rare_event.proposal import LayeredMixture
 
 # Two components are joined if this much of the lighter one's probability is the other's too.
 _OVERLAP = 0.05

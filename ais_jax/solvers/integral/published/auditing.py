@@ -12,37 +12,40 @@ from jax.scipy.special import logsumexp
 from ais_jax._compiling import compiled
 from ais_jax.kernels.noise import fold_in
 from ais_jax.proposals.noise import Noise
-from ais_jax.solvers.budget import power_of_two
-from ais_jax.solvers.integral.final_sets import widest_batch
+from ais_jax.solvers.integral.checks import ReferenceDraws
+from ais_jax.solvers.integral.final_sets import IntegralSets, widest_batch
 from ais_jax.solvers.integral.job import Job, Outcome
 from ais_jax.solvers.integral.published import planning
 from ais_jax.solvers.integral.published.faces import with_blank_stage
 from ais_jax.solvers.integral.published.survey import Survey
-from ais_jax.solvers.integral.witnesses import Witnesses
+from ais_jax.solvers.solve import power_of_two
 
 _KEY, _PARTS = 2**18, 16
 _NEAREST, _FARTHEST = 1e-5, 0.5
 
 
-def audited(method: Callable[[Job], Outcome]) -> Callable[[Job], Outcome]:
-    """Climb the hills and the hints first, and call draws around their tops as witnesses."""
+def audited(method: Callable[[Job], IntegralSets]) -> Callable[[Job], IntegralSets]:
+    """Climb the hills and the hints first, and keep draws around their tops as a reference."""
 
     @functools.wraps(method)
-    def run(job: Job) -> Outcome:
+    def run(job: Job) -> IntegralSets:
         job.require_budget(max(planning.LEAST_BUDGET, 4 * Survey.cost(job, 0)))
         width = min(power_of_two(planning.adapting_budget(job) / _PARTS), widest_batch(job))
         own = dataclasses.replace(job, key=fold_in(job.key, _KEY))
         survey, faults = Survey.of(own, width)
         points, log_density = _around(own.key, survey, width, job.peaks.shape[1])
-        witnesses, _ = Witnesses.called(job, points, log_density, faults)
+        reference, _ = ReferenceDraws.evaluated(job, points, log_density, faults)
 
         # As probes, these evaluations are counted also if the method is interrupted.
         cost = Survey.cost(job, width) + width
         job.budget -= cost
         job.integrand = dataclasses.replace(job.integrand, probes=job.integrand.probes + cost)
-        outcome = witnesses.heard(method(job))
-        stages = with_blank_stage(outcome.stages, cost, 0)
-        return outcome.replace(stages=stages, num_adapting=outcome.num_adapting + 1)
+
+        def with_first_stage(outcome: Outcome) -> Outcome:
+            stages = with_blank_stage(outcome.stages, cost, 0)
+            return outcome.replace(stages=stages, num_adapting=outcome.num_adapting + 1)
+
+        return method(job).amended(reference.applied_to).amended(with_first_stage)
 
     return run
 

@@ -18,9 +18,12 @@ from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import divide
 from ais_jax.proposals.noise import Noise
-from ais_jax.solvers.budget import power_of_two
-from ais_jax.solvers.integral.final_sets import MOST_ROWS_WITH_COVARIANCE, _is_met, widest_batch
-from ais_jax.solvers.integral.integrand import Evaluation
+from ais_jax.runtime.loop import Loop
+from ais_jax.solvers.integral.final_sets import (
+    MOST_ROWS_WITH_COVARIANCE,
+    IntegralSets,
+    widest_batch,
+)
 from ais_jax.solvers.integral.job import Job, Outcome
 from ais_jax.solvers.integral.published.auditing import audited
 from ais_jax.solvers.integral.published.beta_mixture import (
@@ -31,7 +34,9 @@ from ais_jax.solvers.integral.published.beta_mixture import (
     points_of,
 )
 from ais_jax.solvers.integral.published.elimination import inverse_of_gram
-from ais_jax.solvers.integral.sums import Moments, Tally
+from ais_jax.solvers.integral.space import Evaluation
+from ais_jax.solvers.integral.sums import Moments, ValueSummary
+from ais_jax.solvers.solve import power_of_two
 
 _LEAST_QUARTIC = 1e-4
 
@@ -128,8 +133,12 @@ class _Stages(Pytree):
     batch: Array
     fits: BetaFit
     stages: Moments
-    tally: Tally
+    summary: ValueSummary
     mean: ControlledMean
+
+    @property
+    def done(self) -> Array:
+        return self.batch
 
     @property
     def mixture(self) -> BetaMixture:
@@ -179,63 +188,66 @@ class _Stages(Pytree):
         stage, weights = jnp.minimum(self.batch, _MOST_STAGES - 1), jnp.exp(-batch.log_density)
         weighted = evaluation.values * weights
 
-        def count_in(sums: tuple[Tally, ControlledMean]) -> tuple[Tally, ControlledMean]:
+        def count_in(
+            sums: tuple[ValueSummary, ControlledMean],
+        ) -> tuple[ValueSummary, ControlledMean]:
             weight = jnp.sqrt(1 + stage.astype(weights.dtype))
             return sums[0].add(evaluation, weights)[0], sums[1].add(
                 weighted, batch.controls, weight
             )
 
-        tally, mean = when(stage >= _ADAPTING_STAGES, count_in, (self.tally, self.mean))
+        summary, mean = when(stage >= _ADAPTING_STAGES, count_in, (self.summary, self.mean))
         return self.replace(
             batch=self.batch + 1,
             fits=fits,
             stages=self.stages.add(stage, Moments.of(weighted)),
-            tally=tally.replace(faults=evaluation.faults),
+            summary=summary.replace(faults=evaluation.faults),
             mean=mean,
         )
 
     def estimate(self) -> Estimate:
-        return self.mean.estimate(self.mixture.rounding * self.tally.moments.absolute)
+        return self.mean.estimate(self.mixture.rounding * self.summary.moments.absolute)
 
     @compiled(static=1, once=True)
-    def summary(self, stages: int) -> tuple[Estimate, Tally, Moments, BetaMixture]:
-        return self.estimate(), self.tally, take(self.stages, slice(stages)), self.mixture
+    def found(self, stages: int) -> tuple[Estimate, ValueSummary, Moments, BetaMixture]:
+        return self.estimate(), self.summary, take(self.stages, slice(stages)), self.mixture
 
 
-@audited
-def betas(job: Job) -> Outcome:
-    """Refit after every stage, and weight stage k by √k once the fit has settled."""
-    integrand = job.integrand
-    width = min(power_of_two(job.budget / _LEAST_STAGES), widest_batch(job), _WIDEST)
-    parameters = min(_MOST_PARAMETERS, width // _DRAWS_PER_PARAMETER)
-    count = int(np.clip(parameters // (2 * integrand.dim + 1), 1, _MOST_COMPONENTS))
+class _StageSets(IntegralSets):
+    """The method adapts to the end, so all its stages are one phase."""
 
-    def step(state: _Stages) -> _Stages:
-        batch = state.ask(width)
-        evaluation = integrand(batch.points, state.tally.faults)
+    def __init__(self, job: Job) -> None:
+        width = min(power_of_two(job.budget / _LEAST_STAGES), widest_batch(job), _WIDEST)
+        super().__init__(job, job.budget // width, width)
+
+    def start(self) -> _Stages:
+        parameters = min(_MOST_PARAMETERS, self.size // _DRAWS_PER_PARAMETER)
+        count = np.clip(parameters // (2 * self.job.integrand.dim + 1), 1, _MOST_COMPONENTS)
+        state: _Stages = jax.device_put(_start(self.job, int(count)))
+        return state
+
+    def step(self, state: _Stages, loop: Loop) -> _Stages:
+        batch = state.ask(self.size)
+        evaluation = self.job.integrand(batch.points, state.summary.faults)
         fits = state.refit(batch, lax.stop_gradient(evaluation.values))
         return state.tell(batch, evaluation, fits)
 
-    def is_enough(state: _Stages) -> bool:
-        if int(state.batch) < _LEAST_TO_STOP:
-            return False
-        return bool(_is_met(state, job.tolerance, job.budget // 2, integrand.is_complex))  # type: ignore[arg-type]
+    def suffices(self, state: _Stages) -> bool:
+        return int(state.done) >= _LEAST_TO_STOP and self.meets_tolerance(
+            state, self.job.budget // 2
+        )
 
-    def outcome(state: _Stages, batches: int) -> Outcome:
-        summary = state.summary(min(batches, _MOST_STAGES))
-        return Outcome(*summary, batches * width, _ADAPTING_STAGES)
+    def num_sets(self, done: int) -> int:
+        return min(done, _MOST_STAGES) - _ADAPTING_STAGES
 
-    def so_far(state: _Stages | None) -> Outcome | None:
-        batches = 0 if state is None else int(state.batch)
-        return outcome(state, batches) if state and batches > _ADAPTING_STAGES else None
+    def outcome(self, state: _Stages, done: int) -> Outcome:
+        return Outcome(*state.found(min(done, _MOST_STAGES)), done * self.size, _ADAPTING_STAGES)
 
-    job.so_far = so_far
-    state = jax.device_put(_start(job, count))
-    if job.tolerance is None:
-        batches = job.budget // width
-        return outcome(job.loop.repeat(step, state, batches, width), batches)
-    state = job.loop.repeat(step, state, job.budget // width, width, until=is_enough)
-    return outcome(state, int(state.batch))
+
+@audited
+def betas(job: Job) -> IntegralSets:
+    """Refit after every stage, and weight stage k by √k once the fit has settled."""
+    return _StageSets(job)
 
 
 def _start(job: Job, count: int) -> _Stages:
@@ -243,5 +255,5 @@ def _start(job: Job, count: int) -> _Stages:
     dim, rows, dtype = job.integrand.dim, job.integrand.rows, job.integrand.dtype
     fits = BetaFit(np.ones((2, count, 2 * dim), dtype), np.zeros((2, count + 1), dtype))  # type: ignore[arg-type]
     stages, mean = Moments.empty(rows, dtype, _MOST_STAGES), ControlledMean.empty(rows, dtype)
-    tally = Tally.start(job.integrand, job.no_faults())
-    return _Stages(job.key, np.int32(0), fits, stages, tally, mean)  # type: ignore[arg-type]
+    summary = ValueSummary.start(job.integrand, job.no_faults())
+    return _Stages(job.key, np.int32(0), fits, stages, summary, mean)  # type: ignore[arg-type]

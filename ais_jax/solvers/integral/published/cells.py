@@ -60,7 +60,7 @@ class Cells(Proposal):
         """Each cell's volume."""
         return jnp.where(self.is_used, (self.high - self.low).prod(axis=-1), 0)
 
-    def dealt(self, slots: int, *claims: tuple[float, Array]) -> Self:
+    def with_slots(self, slots: int, *claims: tuple[float, Array]) -> Self:
         """Give every cell one slot, and deal the rest by a weighted sum of normalised claims."""
         used = ((weight, jnp.where(self.is_used, claim, 0)) for weight, claim in claims)
         total = jnp.stack([weight * divide(claim, claim.sum()) for weight, claim in used]).sum(0)
@@ -71,7 +71,7 @@ class Cells(Proposal):
         return self.replace(counts=self.is_used + jnp.diff(ends, prepend=0), slots=slots)
 
     def bisected(self, wanted: Array, axes: Array, cuts: Array) -> tuple[Self, Array, Array]:
-        """Cut the wanted cells while there is room. The slots must then be dealt again.
+        """Cut the wanted cells while there is room. The slots must then be allotted again.
 
         A lower part keeps its row. Also returns each row's parent, and which rows are parts.
         """

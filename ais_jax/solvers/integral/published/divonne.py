@@ -18,15 +18,13 @@ from ais_jax.functions.faults import Faults
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.sobol import sobol
 from ais_jax.kernels.weights import divide
-from ais_jax.solvers.budget import power_of_two
-from ais_jax.solvers.integral.final_sets import widest_batch
-from ais_jax.solvers.integral.integrand import Evaluation, Integrand
+from ais_jax.solvers.integral.final_sets import IntegralSets, widest_batch
 from ais_jax.solvers.integral.job import Job, Outcome
 from ais_jax.solvers.integral.published import planning
 from ais_jax.solvers.integral.published.cells import Cells, is_inside, is_resolved
-from ais_jax.solvers.integral.published.faces import finish_across_faces, with_blank_stage
+from ais_jax.solvers.integral.published.faces import sets_across_faces, with_blank_stage
 from ais_jax.solvers.integral.published.survey import (
-    Search,
+    LocalSearch,
     Survey,
     ask,
     columns,
@@ -34,7 +32,9 @@ from ais_jax.solvers.integral.published.survey import (
     inset,
     tell,
 )
+from ais_jax.solvers.integral.space import Evaluation, Integrand
 from ais_jax.solvers.integral.sums import Moments
+from ais_jax.solvers.solve import power_of_two
 
 _MOST_CUTS, _SAMPLE, _SEARCH_STEPS, _SLOTS_PER_CELL = 8, 16, 2, 4
 # The shares of the final draws that go by badness, equally, and by volume.
@@ -92,22 +92,22 @@ class _Partition(Pytree):
         return parts, columns(jnp.concatenate([nearest, samples], axis=1))
 
     @compiled()
-    def start_searches(self, parts: Any, points: Array, values: Array) -> tuple[Search, Array]:
+    def start_searches(self, parts: Any, points: Array, values: Array) -> tuple[LocalSearch, Array]:
         """Two searches for each part, from the best points that are known in it, and its mean."""
         row, heights = self._worst()[0], heights_of(values, self.survey.units)
         points = jnp.hstack([points, self.extremes[row].T, self.survey.points])
         known = jnp.concatenate([heights, self.values[row], self.survey.heights])
 
-        def start(low: Array, high: Array, sign: Array) -> Search:
+        def start(low: Array, high: Array, sign: Array) -> LocalSearch:
             best = jnp.where(is_inside(points, low, high), sign * known, -jnp.inf).argmax()
-            return Search.start(low, high, sign, points[:, best], known[best])
+            return LocalSearch.start(low, high, sign, points[:, best], known[best])
 
         low, high = (jnp.repeat(ends, 2, axis=0) for ends in parts[:2])
         searches = jax.vmap(start)(low, high, jnp.asarray(np.resize(_SIGNS, len(low)), low.dtype))
         return searches, heights.reshape(len(parts[0]), -1)[:, 2:].mean(axis=1)
 
     @compiled()
-    def tell(self, parts: Any, searches: Search, means: Array, faults: Faults) -> Self:
+    def tell(self, parts: Any, searches: LocalSearch, means: Array, faults: Faults) -> Self:
         """Put the inner part in its parent's row, and the slabs in spare ones."""
         (low, high, exists), cells, row = parts, self.cells, self._worst()[0]
         rows = (cells.is_used.sum() + jnp.cumsum(exists) - 2).at[0].set(row)
@@ -134,7 +134,7 @@ class _Partition(Pytree):
         """The proposal, and the stages: the survey's sample, and all the searches."""
         cells, stages = self.cells, with_blank_stage(stack([self.survey.moments]), searched, -1)
         claims = (_BY_BADNESS, self.badness), (_EQUALLY, jnp.ones_like(self.means))
-        return cells.dealt(cells.slots, *claims, (_BY_VOLUME, cells.volumes)), stages
+        return cells.with_slots(cells.slots, *claims, (_BY_VOLUME, cells.volumes)), stages
 
     @compiled(once=True)
     def missed(self, cells: Cells, largest: Array) -> Array:
@@ -163,7 +163,7 @@ def _split(integrand: Integrand, cuts: int, state: _Partition) -> _Partition:
     return state.tell(parts, searches, means, seen.faults)
 
 
-def divonne(job: Job) -> Outcome:
+def divonne(job: Job) -> IntegralSets:
     """Partition on up to a third of the budget, and sample the cells afresh with the rest."""
     integrand, dim = job.integrand.held_fixed(), job.integrand.dim
     cuts = min(2 * dim, _MOST_CUTS)
@@ -180,18 +180,23 @@ def divonne(job: Job) -> Outcome:
 
     survey, faults = Survey.of(job, width)
     state = _start(job.key, survey, 1 + splits * cuts, slots, faults)
-    state = job.loop.repeat(lambda state: _split(integrand, cuts, state), state, splits, cost)
-    cells, stages = state.finish(spent - width)
-    outcome = finish_across_faces(job, cells, spent, width // 4, state.faults, stages)
-    ratio = state.missed(cells, jax.lax.stop_gradient(outcome.tally.largest))
-    finding = Finding(
-        ratio > _MISSED,
-        "The search found a point with {ratio:.2g} times the largest weighted value of the final "
-        "sample, which has therefore missed a peak or a singularity. Raise the budget, or use "
-        'method="auto".',
-        ratio=ratio,
+    state = job.loop.repeat(
+        "split", lambda state: _split(integrand, cuts, state), state, splits, cost
     )
-    return outcome.replace(findings=(*outcome.findings, finding))
+    cells, stages = state.finish(spent - width)
+
+    def checked(outcome: Outcome) -> Outcome:
+        ratio = state.missed(cells, jax.lax.stop_gradient(outcome.summary.largest))
+        finding = Finding(
+            ratio > _MISSED,
+            "The search found a point with {ratio:.2g} times the largest weighted value of the "
+            "final sample, which has therefore missed a peak or a singularity. Raise the budget, "
+            'or use method="auto".',
+            ratio=ratio,
+        )
+        return outcome.replace(findings=(*outcome.findings, finding))
+
+    return sets_across_faces(job, cells, spent, width // 4, state.faults, stages).amended(checked)
 
 
 def rays(low: Array, high: Array, centre: Array) -> Array:

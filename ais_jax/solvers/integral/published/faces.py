@@ -1,7 +1,7 @@
 """A look across the faces of the cells, before the final sample.
 
 A cut can leave the flank of a peak in a large cell whose own draws never meet it. So one batch is
-drawn just outside the faces of the cells, to bear witness against the answer.
+drawn just outside the faces of the cells, to check the answer against.
 """
 
 import math
@@ -16,24 +16,24 @@ from ais_jax.functions.faults import Faults
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.quantiles import categorical_quantile
 from ais_jax.proposals.noise import Noise
-from ais_jax.solvers.integral.final_sets import finish_with_sobol
-from ais_jax.solvers.integral.job import Job, Outcome
+from ais_jax.solvers.integral.checks import ReferenceDraws
+from ais_jax.solvers.integral.final_sets import IntegralSets, SobolSets
+from ais_jax.solvers.integral.job import Job
 from ais_jax.solvers.integral.published.cells import Cells
 from ais_jax.solvers.integral.sums import Moments
-from ais_jax.solvers.integral.witnesses import Witnesses
 
 _KEY = 2**19
 # The depths are spread evenly in logs, from about this share of a cell's width to all of it.
 _THINNEST = 1e-3
 
 
-def finish_across_faces(
+def sets_across_faces(
     job: Job, cells: Cells, spent: int, width: int, faults: Faults, stages: Moments
-) -> Outcome:
-    """As ``finish_with_sobol``, after ``width`` more evaluations for the check."""
-    witnesses, faults = Witnesses.called(job, *_beside(job.key, cells, width), faults)
+) -> IntegralSets:
+    """As ``SobolSets``, after ``width`` more evaluations for the check."""
+    reference, faults = ReferenceDraws.evaluated(job, *_beside(job.key, cells, width), faults)
     stages = with_blank_stage(stages, width, -1)
-    return witnesses.heard(finish_with_sobol(job, cells, spent + width, faults, stages))
+    return SobolSets(job, cells, spent + width, faults, stages).amended(reference.applied_to)
 
 
 @compiled(static=2, once=True)

@@ -18,12 +18,13 @@ from ais_jax.kernels import noise
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import divide
 from ais_jax.solvers.integral.blocks import SobolBlock
-from ais_jax.solvers.integral.integrand import Evaluation
-from ais_jax.solvers.integral.job import Job, Outcome
+from ais_jax.solvers.integral.final_sets import IntegralSets
+from ais_jax.solvers.integral.job import Job
 from ais_jax.solvers.integral.published import planning
 from ais_jax.solvers.integral.published.auditing import audited
 from ais_jax.solvers.integral.published.cells import Cells, is_resolved
-from ais_jax.solvers.integral.published.faces import finish_across_faces
+from ais_jax.solvers.integral.published.faces import sets_across_faces
+from ais_jax.solvers.integral.space import Evaluation
 from ais_jax.solvers.integral.sums import Moments
 
 _LEAST_LEVELS, _MOST_LEVELS = 12, 32
@@ -76,7 +77,7 @@ class _Recursion(Pytree):
         allotted = self.allotted[parents] * jnp.where(is_part, own, 1)
         return self.replace(
             level=self.level + 1,
-            cells=cells.dealt(cells.slots, (1, allotted)),
+            cells=cells.with_slots(cells.slots, (1, allotted)),
             allotted=allotted,
             stages=self.stages.add(self.level, moments),
             faults=evaluation.faults,
@@ -85,7 +86,7 @@ class _Recursion(Pytree):
     @compiled(static=1, once=True)
     def finish(self, slots: int) -> Cells:
         claims = (1 - _EVEN_AT_END, self.allotted), (_EVEN_AT_END, self.cells.volumes)
-        return self.cells.dealt(slots, *claims)
+        return self.cells.with_slots(slots, *claims)
 
 
 def _deviations(values: Array, owners: Array, is_upper: Array, room: int) -> Array:
@@ -112,7 +113,7 @@ def _deviations(values: Array, owners: Array, is_upper: Array, room: int) -> Arr
 
 
 @audited
-def miser(job: Job) -> Outcome:
+def miser(job: Job) -> IntegralSets:
     """Bisect on up to a third of the budget, and sample the cells afresh with the rest."""
     integrand = job.integrand.held_fixed()
     width, levels = planning.batches(job, _LEAST_LEVELS, _MOST_LEVELS)
@@ -126,6 +127,6 @@ def miser(job: Job) -> Outcome:
     cells = Cells.whole(integrand.dim, integrand.dtype, room, min(width, slots))
     stages = Moments.empty(integrand.rows, integrand.dtype, levels)
     start = _Recursion(job.key, np.int32(0), cells, cells.shares, stages, job.no_faults())  # type: ignore[arg-type]
-    state = job.loop.repeat(step, jax.device_put(start), levels, width)
+    state = job.loop.repeat("bisect", step, jax.device_put(start), levels, width)
     cells = state.finish(slots)
-    return finish_across_faces(job, cells, width * levels, width, state.faults, state.stages)
+    return sets_across_faces(job, cells, width * levels, width, state.faults, state.stages)

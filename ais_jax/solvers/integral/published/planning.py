@@ -2,10 +2,10 @@
 
 import math
 
-from ais_jax.solvers.budget import power_of_two
 from ais_jax.solvers.integral.final_sets import SetPlan, widest_batch
 from ais_jax.solvers.integral.job import Job
 from ais_jax.solvers.integral.published.cells import MOST_SLOTS
+from ais_jax.solvers.solve import power_of_two
 
 LEAST_BUDGET = 2000
 _SHARE, _LEAST_SHARE, _USUAL_BUDGET = 0.34, 0.2, 100_000

@@ -24,12 +24,12 @@ from ais_jax.kernels.weights import divide
 from ais_jax.proposals.noise import Noise
 from ais_jax.proposals.vegas_map import VegasMap
 from ais_jax.solvers.integral.blocks import SobolBlock
-from ais_jax.solvers.integral.final_sets import finish_with_sobol
-from ais_jax.solvers.integral.integrand import Evaluation
-from ais_jax.solvers.integral.job import Job, Outcome
+from ais_jax.solvers.integral.final_sets import IntegralSets, SobolSets
+from ais_jax.solvers.integral.job import Job
 from ais_jax.solvers.integral.published import planning
 from ais_jax.solvers.integral.published.auditing import audited
 from ais_jax.solvers.integral.published.cells import Cells, is_inside, is_resolved
+from ais_jax.solvers.integral.space import Evaluation
 from ais_jax.solvers.integral.sums import Moments, sizes_of
 
 T = TypeVar("T")
@@ -147,12 +147,12 @@ class _Training(Pytree):
             stages=self.stages.add(self.round, Moments.of(weighted)),
             faults=evaluation.faults,
         )
-        return state.replace(cells=state.dealt(cells.slots, cells.spare, _EVEN_LEARNING))
+        return state.replace(cells=state.with_slots(cells.slots, cells.spare, _EVEN_LEARNING))
 
     @compiled(static=(1, 2, 3), once=True)
-    def dealt(self, slots: int, spare: int, even: float) -> MappedCells:
+    def with_slots(self, slots: int, spare: int, even: float) -> MappedCells:
         claims = (1 - even, self.needs), (even, jnp.ones_like(self.needs))
-        return self.cells.dealt(slots, *claims).replace(spare=spare)
+        return self.cells.with_slots(slots, *claims).replace(spare=spare)
 
 
 def _valley(cell: MappedCells, points: Array, sizes: Array) -> tuple[Array, Array, Array]:
@@ -190,7 +190,7 @@ def _restricted(cell: MappedCells) -> VegasMap:
 
 
 @audited
-def split_vegas(job: Job) -> Outcome:
+def split_vegas(job: Job) -> IntegralSets:
     """Train and split on up to a third of the budget, and sample the cells afresh."""
     integrand = job.integrand.held_fixed()
     dim, dtype = integrand.dim, integrand.dtype
@@ -210,7 +210,7 @@ def split_vegas(job: Job) -> Outcome:
     stages = Moments.empty(integrand.rows, dtype, rounds)
     needs = np.zeros(room, dtype)
     start = _Training(job.key, np.int32(0), cells, needs, stages, job.no_faults())  # type: ignore[arg-type]
-    state = job.loop.repeat(step, jax.device_put(start), rounds, width)
+    state = job.loop.repeat("maps", step, jax.device_put(start), rounds, width)
     spare = max(slots // _UNIFORM_AT_END, 1)
-    cells = state.dealt(slots - spare, spare, _EVEN_AT_END)
-    return finish_with_sobol(job, cells, width * rounds, state.faults, state.stages)
+    cells = state.with_slots(slots - spare, spare, _EVEN_AT_END)
+    return SobolSets(job, cells, width * rounds, state.faults, state.stages)

@@ -13,9 +13,9 @@ from ais_jax.functions.faults import Faults
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.sobol import sobol
 from ais_jax.kernels.weights import divide
-from ais_jax.solvers.integral.integrand import Evaluation
 from ais_jax.solvers.integral.job import Job
 from ais_jax.solvers.integral.published.hills import hill_tops
+from ais_jax.solvers.integral.space import Evaluation
 from ais_jax.solvers.integral.sums import Moments
 
 # A search keeps this share of the width from the faces, where an integrand may be singular.
@@ -27,7 +27,7 @@ _LEAST_HILLS, _MOST_HILLS, _STEPS = 2, 32, 8
 _HINT_STEPS = 0.05
 
 
-class Search(Pytree):
+class LocalSearch(Pytree):
     """One search for the greatest ``sign * f`` in a box. Use ``vmap`` for many.
 
     Each step evaluates a centre and two more points along each axis, and moves to the top of the
@@ -130,20 +130,22 @@ class Survey(Pytree):
         points = _first_points(job.key, job.peaks, width)
         size = points.shape[1]
 
-        def climb(state: tuple[Search, Faults]) -> tuple[Search, Faults]:
+        def climb(state: tuple[LocalSearch, Faults]) -> tuple[LocalSearch, Faults]:
             seen = integrand(ask(state[0]), state[1])
             return tell(state[0], seen.values, survey.units), seen.faults
 
         values, kinds = np.zeros((integrand.rows, size), integrand.dtype), np.zeros(size, np.int32)
         blank = jax.device_put(Evaluation(values, kinds, job.no_faults()))  # type: ignore[arg-type]
-        seen = job.loop.repeat(lambda last: integrand(points, last.faults), blank, 1, size)
+        seen = job.loop.repeat(
+            "survey", lambda last: integrand(points, last.faults), blank, 1, size
+        )
         survey, searches = _start_climbs(points, seen.values, width)
         cost = len(searches.value) * (2 * dim + 1)
-        searches, faults = job.loop.repeat(climb, (searches, seen.faults), _STEPS, cost)
+        searches, faults = job.loop.repeat("climb", climb, (searches, seen.faults), _STEPS, cost)
         return survey._with_tops(searches), faults  # type: ignore[return-value]
 
     @compiled(once=True)
-    def _with_tops(self, searches: Search) -> Self:
+    def _with_tops(self, searches: LocalSearch) -> Self:
         points = jnp.hstack([self.points, searches.best.T])
         return self.replace(points=points, heights=jnp.append(self.heights, searches.value))
 
@@ -159,7 +161,7 @@ def _first_points(key: Array, hints: Array, width: int) -> Array:
 
 
 @compiled(static=2)
-def _start_climbs(points: Array, values: Array, width: int) -> tuple[Survey, Search]:
+def _start_climbs(points: Array, values: Array, width: int) -> tuple[Survey, LocalSearch]:
     units = jnp.abs(values).max(axis=1)
     heights, count = heights_of(values, units), _hills(len(points), width)
     # Both peaks and pits stand out from the median. If that is small, so do faint tails.
@@ -168,7 +170,7 @@ def _start_climbs(points: Array, values: Array, width: int) -> tuple[Survey, Sea
     starts = jnp.append(tops, np.arange(width, points.shape[1], dtype=tops.dtype))
     signs = jnp.where(heights[starts] < level, -1, 1).astype(points.dtype)
     cube = jnp.zeros_like(points[:, 0]), jnp.ones_like(points[:, 0])
-    searches = jax.vmap(lambda *start: Search.start(*cube, *start))(
+    searches = jax.vmap(lambda *start: LocalSearch.start(*cube, *start))(
         signs, points.T[starts], heights[starts]
     )
     # A step as long as the cube would leap from one hill to another.
@@ -193,13 +195,13 @@ def columns(points: Array) -> Array:
 
 
 @compiled()
-def ask(searches: Search) -> Array:
+def ask(searches: LocalSearch) -> Array:
     """The next points of all the searches."""
-    return columns(jax.vmap(Search.ask)(searches))
+    return columns(jax.vmap(LocalSearch.ask)(searches))
 
 
 @compiled()
-def tell(searches: Search, values: Array, units: Array) -> Search:
+def tell(searches: LocalSearch, values: Array, units: Array) -> LocalSearch:
     """One step of all the searches."""
     heights = heights_of(values, units).reshape(len(searches.value), -1)
-    return jax.vmap(Search.tell)(searches, heights)
+    return jax.vmap(LocalSearch.tell)(searches, heights)

@@ -1,0 +1,301 @@
+"""``run``: the loop over the steps, from Python or inside a user's transformation."""
+
+import dataclasses
+import math
+import os
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ais_jax._compiling import compiled, jit
+from ais_jax._data import as_data
+from ais_jax._device import device
+from ais_jax._inputs import as_key
+from ais_jax._pytree import Partition, Pytree, is_tracing, static
+from ais_jax.engine.extending import extend, notes_on, segments
+from ais_jax.engine.method import Method, Setup, as_method, require_room
+from ais_jax.engine.plan import Plan
+from ais_jax.engine.result import Result
+from ais_jax.engine.steps import (
+    Question,
+    State,
+    absorb,
+    ask,
+    cut_short,
+    draw_batch,
+    raise_if_asked,
+    result_of,
+    start,
+    step,
+)
+from ais_jax.functions.evaluator import Boxed, Evaluator
+from ais_jax.functions.jaxprs import factorises_batches
+from ais_jax.functions.journal import draws_by_batch
+from ais_jax.functions.target import Target, as_target
+from ais_jax.runtime.checkpoint import open_checkpoint, refuse_while_tracing
+from ais_jax.runtime.devices import (
+    DIFFERENT_CHECKPOINTS,
+    at_home,
+    least_of_all,
+    mesh_of,
+    on_every_device,
+    require_same,
+)
+from ais_jax.runtime.entry_points import resumable
+from ais_jax.runtime.loop import Chunked, Loop
+
+_FEWEST_ROUNDS_TO_CUT = 16
+
+
+@resumable
+def run(
+    key: Array,
+    target: Any,
+    method: Method,
+    schedule: Any,
+    keep_draws: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    on_nan: str = "warn",
+    *,
+    noise: str = "independent",
+    pathwise: bool = False,
+    shard: bool = False,
+) -> Result:
+    """Run a method. The call can be put inside ``jit``, ``vmap`` and ``grad``.
+
+    Args:
+        key: A JAX random key.
+        target: A ``Target``, or a log-density.
+        method: Such as ``wais(proposal)``.
+        schedule: The number of draws in each stage.
+        keep_draws: Whether the result holds the draws. It changes no estimate.
+        checkpoint: A file in which the run is saved as it goes. The same call resumes from it,
+            and one with more stages extends it.
+        on_nan: A NaN from the target gets zero weight. It is reported (``"warn"``), taken to mean
+            outside the support (``"zero"``), or raised as an error (``"raise"``).
+        noise: ``"independent"``, ``"antithetic"`` pairs, or scrambled ``"sobol"`` sets.
+        pathwise: Whether a gradient in ``args`` also follows the adapted proposals and their
+            draws, which is refused if the target jumps. By default those are held fixed.
+        shard: Whether every device, of every process, evaluates a part of each batch of draws.
+    """
+    key, target, method = as_key(key), as_target(target), as_method(method)
+    evaluator = Evaluator.for_proposal(target, method.proposal, method.score)
+    options = {"keep_draws": keep_draws, "on_nan": on_nan, "noise": noise}
+    job = Run.of(evaluator, target, method, schedule, **options)
+    if shard:
+        job = job.sharded(key)
+    if is_tracing():
+        refuse_while_tracing(checkpoint)
+    if not is_tracing() or evaluator.is_black_box:
+        return job.from_python(key, checkpoint)
+    # No input need be traced for there to be a gradient: an optimiser may close over its rate.
+    result: Result = jit(whole_run)(key, job.replace(gradient="pathwise" if pathwise else "fixed"))
+    raise_if_asked(job.setup, result._record.faults)
+    return result
+
+
+class Run(Pytree):
+    """The checked arguments of a run, all but its key.
+
+    Attributes:
+        args: The target's data, which a result with draws keeps.
+        gradient: As for :func:`step`.
+    """
+
+    evaluator: Evaluator
+    method: Method
+    args: Partition | None
+    setup: Setup = static()
+    gradient: str | None = static(default=None)
+
+    @classmethod
+    def of(
+        cls, evaluator: Evaluator, target: Target, method: Method, schedule: Any, **options: Any
+    ) -> Self:
+        """``options`` are those of ``Setup.of``."""
+        has_density = target.log_density is not None
+        setup = Setup.of(method, schedule, evaluator.output, has_density=has_density, **options)
+        args = as_data(target.args, integers=False) if setup.keep_draws else None
+        return cls(evaluator, method.without_score(), args, setup)
+
+    def sharded(self, key: Array) -> Self:
+        """The same run, with each batch shared among every device."""
+        if self.evaluator.is_black_box:
+            raise ValueError("shard needs a target that JAX can trace. Give the BlackBox a pool.")
+        if len(devices := jax.devices()) == 1:
+            return self
+        if device().is_cpu and factorises_batches(jax.make_jaxpr(whole_run)(key, self).jaxpr):
+            # Several CPU devices of one process would deadlock in LAPACK.
+            devices = list({each.process_index: each for each in devices[::-1]}.values())[::-1]
+        return self.replace(evaluator=self.evaluator.replace(mesh=mesh_of(devices)))
+
+    def traced_state(self, key: Array) -> State:
+        """The state after every batch, inside a transformation."""
+        state, done = start(key, self.method, self.setup), 0
+        for plan in _horizons(self.setup.plan, self.method):
+            setup = dataclasses.replace(self.setup, plan=plan)
+            state = state.replace(ledger=state.ledger.replace(setup=setup))
+            count, done = plan.batches_in_horizon - done, plan.batches_in_horizon
+            state = Loop().repeat(
+                "run", lambda it: step(it, self.evaluator, self.gradient), state, count
+            )
+        return state
+
+    def from_python(self, key: Array, path: Any = None) -> Result:
+        """The result, with progress, a checkpoint at this path, and black boxes."""
+        result, evaluator = self._result(self.python_state(key, path)), self.evaluator
+        if evaluator.mesh is not None:
+            result = at_home(result)
+        return result if evaluator.is_black_box else result._with_rounding(evaluator.log_density)
+
+    def python_state(self, key: Array, path: Any = None) -> State:
+        """The state after every batch. Pausing between chunks of batches changes no bit."""
+        mesh, setup, functions = self.evaluator.mesh, self.setup, self.evaluator.functions
+        if mesh is not None:
+            problem = key, self.method, setup.plan.sizes, functions
+            require_same(problem, "Every process must call run with the same arguments.")
+        options = {"keep_draws": setup.keep_draws, "noise": setup.plan.noise}
+        checkpoint = open_checkpoint(
+            path, functions, {"key": key, "method": self.method} | options, shared=mesh is not None
+        )
+        key, job = (key, self) if mesh is None else on_every_device((key, self), mesh)
+        loop = Loop(checkpoint, setup.on_nan, setup.nan_source)
+        with loop.running(int(setup.plan.sizes.sum())):
+            setups = segments(setup, checkpoint)
+            if self.evaluator.is_black_box:
+                setups, take_step = job._with_black_box(key, setups)
+            else:
+                take_step = Chunked(job._chunk)
+            state, done = _start(key, job.method, setups[0]), None
+            for setup in setups:
+                if done is not None:
+                    state = extend(state, _start(key, job.method, setup))
+                state = loop.repeat(
+                    "run",
+                    take_step,
+                    state,
+                    setup.plan.num_batches,
+                    setup.plan.live,
+                    so_far=lambda it, _: self._result(cut_short(it, int(it.batch))),
+                    notes=checkpoint and notes_on(setup.plan),
+                    continue_from=done,
+                )
+                done = setup.plan.num_batches
+        return state
+
+    def _chunk(self, state: State, done: int, most: int) -> tuple[State, int]:
+        """Up to ``most`` batches in one compiled call, and how many those were."""
+        evaluator, plan = self.evaluator, state.setup.plan
+        abreast, possible = _next_steps(state.setup, done)
+        count = min(max(most // abreast, 1), possible)
+        if evaluator.mesh is not None:
+            require_same(done, DIFFERENT_CHECKPOINTS)
+            state, count = on_every_device(state, evaluator.mesh), least_of_all(count)
+        size = evaluator.size(plan.width)
+        take_steps = jit(_take_steps, static=3, donate=0, size=size, around=evaluator)
+        return take_steps(state, evaluator, count, abreast), count * abreast
+
+    def _with_black_box(self, key: Array, setups: list[Setup]) -> tuple[list[Setup], Any]:
+        """The setups once the integrand's shape is known, and a step that evaluates from Python."""
+        evaluator, first = self.evaluator, None
+        if isinstance(evaluator.integrand, Boxed):
+            opening = _draw(_start(key, self.method, setups[0]), draws_by_batch())
+            evaluator, first = evaluator.probe(opening.points, int(opening.count))
+            require_room(
+                self.method, self.setup.plan.sizes, evaluator.output, self.setup.keep_draws
+            )
+            setups = [dataclasses.replace(it, output=evaluator.output) for it in setups]
+
+        def take_step(state: State) -> State:
+            question = _draw(state, draws_by_batch())
+            is_known = first is not None and int(state.batch) == 0
+            values = first if is_known else evaluator(question.points, int(question.count))
+            told: State = _absorb(state, question, values)
+            return told
+
+        return setups, take_step
+
+    def _result(self, state: State) -> Result:
+        """The result shares the draws of the state, where compiled code would copy them."""
+        result: Result = _result_without_draws(state)
+        draws = state.ledger.draws if self.setup.keep_draws else None
+        return result._with_draws(draws)._with_args(self.args)
+
+
+def whole_run(key: Array, job: Run) -> Result:
+    """A run as a pure function."""
+    result = result_of(job.traced_state(key))._with_args(job.args)
+    return result._with_rounding(job.evaluator.log_density)
+
+
+@compiled(static=2, once=True)
+def _start(key: Array, method: Method, setup: Setup) -> State:
+    # The copy lets each step reuse the memory of the last without touching the user's arrays.
+    state: State = jax.tree.map(jnp.copy, start(key, method, setup))
+    return state
+
+
+_draw = compiled(static=1)(draw_batch)
+
+
+def _absorb(state: State, question: Question, values: Any) -> Any:
+    # A checkpoint finds a black box's values by their exact points, so the rounding of this step
+    # should outlast releases. XLA's default level is the one that every release has used.
+    return jit(absorb, donate=0, size=math.inf)(state, question, values)
+
+
+@compiled()
+def _result_without_draws(state: State) -> Result:
+    return result_of(state)._with_draws(None)
+
+
+def _take_steps(state: State, evaluator: Evaluator, count: int, abreast: int) -> State:
+    def one(_: Any, state: State) -> State:
+        return step(state, evaluator) if abreast == 1 else _abreast(state, evaluator, abreast)
+
+    later: State = lax.fori_loop(0, count, one, state)
+    return later
+
+
+def _next_steps(setup: Setup, batch: int) -> tuple[int, int]:
+    """How many batches each step takes from this batch on, and how many such steps can follow.
+
+    One large run fills a GPU by taking several batches of a stage abreast: the number that takes
+    the longest stage in the fewest steps, with the rest one by one.
+    """
+    plan = setup.plan
+    length = 1 if device().is_cpu else -(-int(plan.sizes.max()) // plan.width)
+    numbers = setup.dim + (setup.output.size if setup.output else 0)
+    most = min(device().lanes // (plan.width * numbers), length, 8 * math.isqrt(length))
+    abreast = min(range(1, max(most, 1) + 1), key=lambda count: sum(divmod(length, count)))
+    if abreast == 1:
+        return 1, plan.num_batches - batch
+    left = int(plan.stage.searchsorted(plan.stage[batch], side="right")) - batch
+    return (abreast, left // abreast) if left >= abreast else (1, left)
+
+
+def _abreast(state: State, evaluator: Evaluator, count: int) -> State:
+    """Draw and evaluate this many batches at once, and absorb them."""
+    batches = state.batch + jnp.arange(count, dtype=jnp.int32)
+    questions = jax.vmap(lambda batch: ask(state.replace(batch=batch)))(batches)
+    points = questions.points.swapaxes(0, 1).reshape(state.setup.dim, -1)
+    values = evaluator(points)
+    if state.adapter is None:
+        together = Question(points, questions.log_proposal.ravel(), questions.count)
+        return absorb(state, together, values)
+
+    # What an adaptation makes of a batch depends on those before it.
+    def apart(columns: Array) -> Array:
+        return jnp.moveaxis(columns.reshape(*columns.shape[:-1], count, -1), -2, 0)
+
+    each = questions, jax.tree.map(apart, values)
+    return lax.scan(lambda state, batch: (absorb(state, *batch), None), state, each)[0]
+
+
+def _horizons(plan: Plan, method: Method) -> list[Plan]:
+    """A GPU masks the draws to come where a CPU skips them, so it revisits a third at first."""
+    if device().is_cpu or not method.revisits_draws or plan.horizon < _FEWEST_ROUNDS_TO_CUT:
+        return [plan]
+    return [plan.until(plan.horizon // 3), plan.until(2 * plan.horizon // 3), plan]

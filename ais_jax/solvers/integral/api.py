@@ -1,0 +1,145 @@
+"""``integrate``: an integral over a box in one call."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ais_jax._compiling import compiled
+from ais_jax._inputs import as_choice, as_count, as_finite, as_function, as_key
+from ais_jax._pytree import is_traced, static
+from ais_jax.functions.evaluator import Evaluator
+from ais_jax.functions.faults import ON_NAN
+from ais_jax.functions.target import Target
+from ais_jax.runtime.entry_points import in_dtype, resumable
+from ais_jax.runtime.loop import Loop
+from ais_jax.solvers.integral.automatic import automatic
+from ais_jax.solvers.integral.final_sets import IntegralSets
+from ais_jax.solvers.integral.job import Job, Tolerance
+from ais_jax.solvers.integral.published.auditing import audited
+from ais_jax.solvers.integral.published.betas import betas
+from ais_jax.solvers.integral.published.divonne import divonne
+from ais_jax.solvers.integral.published.miser import miser
+from ais_jax.solvers.integral.published.split_vegas import split_vegas
+from ais_jax.solvers.integral.published.vegas import classic_vegas
+from ais_jax.solvers.integral.result import Integral
+from ais_jax.solvers.integral.space import Box, Integrand
+from ais_jax.solvers.solve import Problem, solve
+
+METHODS: dict[str, Callable[[Job], IntegralSets]] = {
+    "auto": automatic,
+    "vegas": audited(classic_vegas),
+    "miser": miser,
+    "divonne": divonne,
+    "split_vegas": split_vegas,
+    "betas": betas,
+}
+# The batches, of 1,024 points or more at such a budget, are counted in 32 bits.
+_MOST_BUDGET = 10**12
+
+
+@resumable
+@in_dtype("bounds", "peaks")
+def integrate(
+    key: Array,
+    integrand: Callable[..., Any],
+    bounds: Any,
+    budget: int = 100_000,
+    *,
+    args: tuple[Any, ...] = (),
+    method: str = "auto",
+    peaks: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    on_nan: str = "warn",
+    dtype: Any = None,
+) -> Integral:
+    """The integral of a function over a box, with an error bar and a verdict, without tuning.
+
+    It explores, learns a VEGAS map and a mixture of peaks, freezes whichever does best in a trial,
+    and spends the rest of the budget on scrambled Sobol sets. The answer is ``result.estimate``.
+    The call can be put inside ``jit``, ``vmap`` and ``grad``, without a tolerance or a black box.
+
+    Args:
+        key: A JAX random key.
+        integrand: ``integrand(x, *args)`` for one point of shape ``(d,)``, or a ``BlackBox``. It
+            returns a real or complex number, array or pytree. It is never called on a bound.
+        bounds: One ``(low, high)`` for each coordinate, with ±∞ or ``None`` for an open end.
+        budget: The most evaluations.
+        args: Data for ``integrand``. The estimate can be differentiated with respect to them.
+        method: ``"auto"``, or a published method: ``"vegas"``, ``"miser"``, ``"divonne"``,
+            ``"split_vegas"`` or ``"betas"``.
+        peaks: Points at or near peaks that may be too narrow to find, of shape ``(count, d)``.
+        rtol: Stop once the standard error of every component is this share of its value.
+        atol: Stop once it is this small. With both, either suffices for a component.
+        checkpoint: A file in which the call is saved as it goes. The same call resumes from it.
+        on_nan: As for ``run``.
+        dtype: ``float32`` or ``float64``. By default it is float64, whatever JAX's setting, and
+            inside ``jit``, ``vmap`` and ``grad`` the caller's precision.
+    """
+    key, budget = as_key(key), as_count(budget, "budget")
+    if budget > _MOST_BUDGET:
+        raise ValueError(
+            f"budget must be at most {_MOST_BUDGET:.0e}, even with rtol or atol; got {budget}."
+        )
+    method, on_nan = as_choice(method, "method", METHODS), as_choice(on_nan, "on_nan", ON_NAN)
+    target, box = Target(integrand=as_function(integrand, "integrand"), args=args), Box.of(bounds)
+    hints, tolerance = _as_peaks(peaks, box), Tolerance.of(rtol, atol, box.low.dtype)
+    evaluator = Evaluator.of_integrand(target, box.layout, box.low.dtype)
+    problem = IntegralProblem(key, evaluator, budget, on_nan, box, hints, tolerance, method)
+    arguments = {
+        "bounds": {
+            "low": box.low,
+            "high": box.high,
+            "is_finite": box.is_finite,
+            "layout": box.layout,
+        },
+        "method": method,
+        "peaks": hints,
+        "tolerance": tolerance and {"rtol": tolerance.rtol, "atol": tolerance.atol},
+    }
+    integral: Integral = solve(problem, checkpoint, arguments, {"rtol": rtol, "atol": atol})
+    return integral
+
+
+class IntegralProblem(Problem):
+    """Hands the integrand to one of the methods."""
+
+    box: Box
+    peaks: Array
+    tolerance: Tolerance | None
+    method: str = static()
+
+    def fit(self, loop: Loop) -> IntegralSets:
+        integrand = Integrand(self.evaluator, self.box)
+        if self.evaluator.is_black_box:
+            given = self.evaluator, self.box, self.on_nan
+            integrand = loop.once(lambda: Integrand.of_black_box(*given), 1)
+        budget = self.budget - integrand.probes
+        job = Job(self.key, integrand, budget, loop, self.peaks, self.tolerance, self.on_nan)
+        return METHODS[self.method](job)
+
+
+def _as_peaks(peaks: Any, box: Box) -> Any:
+    """The hints as columns of the cube."""
+    dim, dtype = box.layout.size, box.low.dtype
+    if peaks is None or (isinstance(peaks, list | tuple) and not peaks):
+        return np.zeros((dim, 0), dtype)
+    points = as_finite(peaks, "peaks", dtype)
+    if points.shape[-1:] != (dim,) and (dim > 1 or points.ndim > 1):
+        raise ValueError(f"peaks must have shape (count, {dim}); got {points.shape}.")
+    if not is_traced((points, box)):
+        rows = np.asarray(points).reshape(-1, dim)
+        if (outside := ((rows < np.asarray(box.low)) | (rows > np.asarray(box.high))).any(1)).any():
+            raise ValueError(f"peaks must lie within the bounds; got {rows[outside.argmax()]}.")
+    return _to_cube(box, points)
+
+
+@compiled(once=True)
+def _to_cube(box: Box, points: Array) -> Array:
+    return jax.lax.stop_gradient(box.to_cube(jnp.reshape(points, (-1, box.layout.size)).T))

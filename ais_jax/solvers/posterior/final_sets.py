@@ -1,0 +1,187 @@
+"""The final sample of ``sample``: scrambled Sobol sets from the frozen mixture."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ais_jax._compiling import compiled
+from ais_jax._layout import Layout
+from ais_jax._pytree import Partition, take
+from ais_jax.engine.result import Result
+from ais_jax.estimation.sums import Entry
+from ais_jax.estimation.verdict import Finding
+from ais_jax.functions.faults import Faults, screen
+from ais_jax.functions.target import Values
+from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.noise import fold_in
+from ais_jax.kernels.weights import divide, log_sum, log_weights, normalize
+from ais_jax.proposals.noise import SobolNoise
+from ais_jax.solvers.final_sets import (
+    LEAST_SETS_TO_STOP,
+    Arrays,
+    Sets,
+    StoredSets,
+    in_sets,
+    result_of_draws,
+    side_by_side,
+)
+from ais_jax.solvers.posterior import checks
+from ais_jax.solvers.posterior.fit import Rounds
+from ais_jax.solvers.posterior.model import Model
+from ais_jax.solvers.posterior.proposal import DefensiveMixture
+from ais_jax.solvers.posterior.result import Posterior, as_posterior
+from ais_jax.solvers.posterior.search import Modes
+from ais_jax.solvers.posterior.space import Space
+from ais_jax.solvers.solve import short_of_tolerance
+
+# A tolerance is tested after each set, so it must not read all the draws each time.
+_SETS_FOR_SPREAD = 64
+
+
+class Fitted(NamedTuple):
+    """What the phases before the final sets leave for the result.
+
+    Attributes:
+        far_values: The density at the probes for an improper target, once they have been made.
+    """
+
+    space: Space
+    modes: Modes
+    rounds: Rounds
+    far_values: Array | None
+
+
+@dataclasses.dataclass
+class PosteriorSets(StoredSets):
+    """Each set holds the user's points, their log-weights, and the share of the cores with NaN.
+
+    Attributes:
+        stderr: The user's tolerance for the error.
+        ess: That for the effective sample size.
+        unspent: Evaluations that the phases have counted and did not make.
+    """
+
+    key: Array
+    model: Model
+    fitted: Fitted
+    args: Partition
+    layout: Layout
+    on_nan: str
+    count: int
+    size: int
+    stderr: float | None = None
+    ess: float | None = None
+    unspent: int = 0
+    noise: str = "sobol"
+
+    def __post_init__(self) -> None:
+        self.has_tolerance = self.stderr is not None or self.ess is not None
+        self.weighted = jax.tree_util.Partial(_weighted)
+
+    def start(self) -> Sets:
+        dtype, size = self.fitted.rounds.history.dtype, self.size
+        shapes = {"points": (self.layout.size, size), "log_weights": (size,), "nan_mass": ()}
+        return Sets.empty(self.count, {name: (it, dtype) for name, it in shapes.items()}, dtype)
+
+    def draw(self, number: Array) -> tuple[Any, ...]:
+        proposal = self.fitted.rounds.proposal
+        free, log_proposal = _draw_set(self.key, number, proposal, self.size)
+        return weigh, self.model.space, proposal, free, log_proposal, self.model.values(free)
+
+    def suffices(self, state: Sets) -> bool:
+        if int(state.done) < LEAST_SETS_TO_STOP:
+            return False
+        stderr, ess = map(float, _quality(self.sums(state), state))
+        return stderr <= (self.stderr or np.inf) and ess >= (self.ess or 0)
+
+    def shortfall(self, state: Sets, result: Any) -> Finding:
+        return short_of_tolerance(not self.suffices(state), "stderr or ess")
+
+    def conclude(self, state: Sets, done: int) -> Posterior:
+        fitted, state = self.fitted, state.first(done)
+        result, nan_share = _summed(state, fitted.rounds.faults, self.on_nan, self.noise)
+        draws = result._record.draws
+        assert draws is not None
+        posterior: Posterior = _conclude(result, fitted, nan_share, self.layout)
+        posterior = posterior._with_draws(draws)._with_args(self.args)
+        if self.unspent:
+            posterior = posterior.replace(num_evaluations=posterior.num_evaluations - self.unspent)
+        return posterior._with_rounding(self.model.evaluator.log_density, draws.points)
+
+
+def _weighted(draws: Arrays) -> tuple[Array, Array]:
+    return draws["points"], draws["log_weights"]
+
+
+@compiled(static=3)
+def _draw_set(key: Array, number: Array, proposal: DefensiveMixture, size: int) -> Any:
+    points, log_proposal = proposal.draw(
+        SobolNoise(fold_in(key, number), size, proposal.locs.dtype)
+    )
+    # A broken draw is reported by its density, and must not spread NaN through the sums.
+    return jnp.where(jnp.isfinite(points), points, 0), log_proposal
+
+
+def weigh(
+    space: Space, proposal: DefensiveMixture, free: Array, log_proposal: Array, log_density: Array
+) -> tuple[Arrays, Array]:
+    """A set's arrays and faults.
+
+    A NaN that only a far Student reaches is an overflow where the posterior has no mass. So NaNs
+    are measured by their share of the cores.
+    """
+    points, is_nan = space.locate(free)[0], jnp.isnan(log_density)
+    values, kinds = screen(Values(log_density), log_proposal, jnp.asarray(True))
+
+    def share_of_cores() -> Array:
+        cores = proposal.log_parts(proposal.squared_radii(free))[0][:-1]
+        log_cores = log_sum((cores + jnp.log(proposal.weights[:-1, None])).T)
+        return matmul(normalize(log_cores - log_proposal), is_nan.astype(cores.dtype))
+
+    drawn = jnp.where(jnp.isfinite(log_proposal), log_proposal, 0)
+    arrays = {
+        "points": jnp.where(jnp.isfinite(points), points, 0),
+        "log_weights": log_weights(values.log_density, drawn),
+        "nan_mass": lax.cond(is_nan.any(), share_of_cores, lambda: jnp.zeros((), free.dtype)),
+    }
+    return arrays, kinds
+
+
+@compiled()
+def _quality(sums: Entry, state: Sets) -> tuple[Array, Array]:
+    """The largest error, of log Z or of a mean in standard deviations, and the sample size."""
+    points, weights = _weighted(take(state.draws, slice(_SETS_FOR_SPREAD)))
+    weights = jnp.where(np.arange(len(weights))[:, None] < state.done, weights, -jnp.inf)
+    mean = sums.points.estimate(few_units=True)
+    variances = matmul(
+        (side_by_side(points) - mean.value[:, None]) ** 2, normalize(weights.ravel())
+    )
+    worst = divide(mean.stderr, jnp.sqrt(variances)).max()
+    return jnp.maximum(worst, sums.mass.log_estimate(few_units=True).stderr), sums.mass.ess[0]
+
+
+@compiled(static=(2, 3))
+def _summed(state: Sets, earlier: Faults, on_nan: str, noise: str) -> tuple[Result, Array]:
+    points, weights = _weighted(state.draws)
+    setup = in_sets(points.shape[1], weights.dtype, weights.shape, on_nan, noise)
+    faults = earlier.followed_by(state.faults)
+    result = result_of_draws(setup, side_by_side(points), weights.ravel(), faults)
+    return result, state.draws["nan_mass"].mean()
+
+
+@compiled(static=3, once=True)
+def _conclude(result: Result, fitted: Fitted, nan_share: Array, layout: Layout) -> Posterior:
+    """The posterior, with a gap for the draws, which compiled code would copy."""
+    space, modes, rounds, far_values = fitted
+    spent = result.num_evaluations + modes.num_evaluations + rounds.round * rounds.width
+    findings = [modes.finding, checks.lost_mass(rounds, result.log_z)]
+    if far_values is not None:
+        findings.insert(0, checks.improper(space, rounds, far_values))
+        spent += len(far_values)
+    findings += [] if space.bounds is None else [checks.coarse_near_bounds(space, result)]
+    result = result.replace(num_evaluations=spent, _proposal=rounds.proposal)
+    return as_posterior(result, layout, findings, nan_share, space.periods)._with_draws(None)

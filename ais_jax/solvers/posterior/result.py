@@ -1,0 +1,385 @@
+"""The result of ``sample``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ais_jax._compiling import compiled
+from ais_jax._inputs import as_function, as_reals, require
+from ais_jax._layout import Layout
+from ais_jax._precision import in_own_precision
+from ais_jax._pytree import static
+from ais_jax.engine import report
+from ais_jax.engine.diagnosis import Diagnosis, coarse_coordinate, diagnose
+from ais_jax.engine.result import Result, _diagnosis, _mean_sample
+from ais_jax.estimation.divergence import Divergence
+from ais_jax.estimation.estimate import Estimate, shaped
+from ais_jax.estimation.tail_check import with_tails
+from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.verdict import Finding, may_not_exist, sentences
+from ais_jax.functions.target import require_one_number
+from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.refusals import chosen_by
+from ais_jax.kernels.weights import divide, finite_or_zero, normalize
+from ais_jax.solvers.final_sets import replay
+from ais_jax.solvers.posterior import checks, circular
+
+_TAIL_REMEDY = (
+    "The heaviest draw is at {point}, farthest out along {coordinate}. If it is on another peak, "
+    "give it in starts=. If not, raise the budget, reparameterise to bring {coordinate} nearer to "
+    "a normal, or use NUTS."
+)
+_REWEIGHTED_REMEDY = (
+    "The new density is too far from the old along {coordinate} for these draws: call sample on it."
+)
+
+# A value that is constant in exact arithmetic varies by up to this many roundings.
+_ROUNDINGS = 8
+
+
+class Posterior(Result):
+    """A ``Result`` with summaries. Parameters keep the shape and names of ``init``.
+
+    ``draws``, ``ess`` and ``history`` describe the final sample, with one stage for each Sobol set.
+    ``proposal`` lives in the unbounded space. A periodic coordinate has its circular mean, and its
+    other summaries are taken within half a period of that.
+    """
+
+    _findings: list[Finding]
+    _nan_share: Array
+    # After ``transform``: the parameters that were sampled, of which ``_findings`` speak.
+    _sampled: Layout | None = static(default=None)
+    _periods: Array | None = None
+    _is_reweighted: bool = static(default=False)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was seen and what to try. Over many runs each counts those affected."""
+        findings, count = self._once(_diagnosis).findings, len(self._findings)
+        sampled = (self._sampled or self._layout).names()
+        own = [*findings[count:], *self._notes()]
+        return sentences(findings[:count], sampled) + sentences(own, self.names)
+
+    @property
+    def std(self) -> Estimate:
+        """The standard deviation of each parameter. Its error is infinite if it may not exist."""
+        return self._remember(
+            "std", lambda: with_tails(self._once(_std), self._tails_of_std(), self._layout)
+        )
+
+    @property
+    def cov(self) -> Array:
+        """The covariance matrix of the flattened parameters, in the order of :attr:`names`.
+
+        A variance that may not exist is infinite, and the rest of its row and column is NaN.
+        """
+        matrix: Array = self._once(_cov)
+        if (found := self._tails_of_std()) is not None:
+            matrix = _without_rows(matrix, found.diverges)
+        return matrix
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each coordinate."""
+        return self._layout.names()
+
+    def quantile(self, q: Any) -> Any:
+        """Weighted quantiles of each parameter. The axes of ``q`` come before the parameter's."""
+        levels = require(as_reals(q, "q"), lambda x: (x >= 0) & (x <= 1), "q must lie in [0, 1]")
+        assert self._record.draws is not None
+        return chosen_by(
+            self._without_data()._each(lambda run: _quantile(run, levels)),
+            self._record.draws.log_weights.sum() + levels.sum(),
+            "The gradient is refused: a quantile is one of the draws, so its derivative would miss "
+            "the change in their weights. Take finite differences with one key.",
+        )
+
+    def summary(self) -> str:
+        """A table of means, standard deviations and quantiles, with the verdict."""
+        rows = report.EstimateTable("sd", "5%", "50%", "95%")
+        quantiles = self.quantile(np.array([0.05, 0.5, 0.95]))
+        columns = [
+            jax.tree.map(lambda x, k=k: np.take(np.asarray(x), k, axis=self.ess.ndim), quantiles)
+            for k in range(3)
+        ]
+        spreads = jax.tree.map(
+            lambda value, diverges: np.where(diverges, np.inf, value),
+            self.std.value,
+            self.std.diverges,
+        )
+        rows.add(self.names, self.mean, self._layout, spreads, *columns)
+        rows.add(["log Z"], self.log_z, Layout.of(0.0))
+        return report.describe(self, rows)
+
+    def reweight(self, log_ratio: Callable[..., Any]) -> "Posterior":
+        """The posterior under another prior, from the same draws and with its own verdict.
+
+        ``log_ratio(x)`` is the new log-density less the old. It must be −∞ or finite wherever the
+        old density is positive, and it cannot add mass where the old one has none.
+        """
+
+        def of_run(run: Posterior) -> Posterior:
+            values, output = run._evaluate(log_ratio, "log_ratio")
+            require_one_number(output, "log_ratio")
+            changed: Posterior = _reweight(run.replace(_args=None), values[0])
+            return changed.replace(_args=run._args)
+
+        return self._each(of_run)
+
+    def transform(self, f: Callable[..., Any]) -> "Posterior":
+        """The posterior of ``f(x)``, from the same draws and with its own verdict.
+
+        ``f`` takes one point, and ``args`` if it requires further parameters. It returns an array
+        or a pytree of any size, which gives the new names. It need not be invertible, and
+        ``log_z`` does not change.
+        """
+        as_function(f, "f")
+
+        def of_run(run: Posterior) -> Posterior:
+            changed: Posterior = _transform(run.replace(_args=None), *run._evaluate(f, "f"))
+            return changed.replace(_args=run._args)
+
+        return self._each(of_run)
+
+    def _diagnose(self) -> Diagnosis:
+        remedy = _REWEIGHTED_REMEDY if self._is_reweighted else _TAIL_REMEDY
+        shape, findings = diagnose(self._record, self._args, self._nan_share, remedy)
+        own = [] if self._sampled is None else [_not_finite(self)]
+        # No proposal fits an improper density, so advice on the fit would mislead.
+        is_improper = checks.found_improper(self._findings)
+        findings = [it.unless(is_improper) if "coordinate" in it.figures else it for it in findings]
+        return Diagnosis(shape, [*self._findings, *own, _precision(self), *findings])
+
+    def _tails_of_std(self) -> Divergence | None:
+        if (found := self._tails(_variance_sample)) is None:
+            return None
+        means = self._tails(_mean_sample)
+        in_units: Divergence = _for_std(self._without_data(), found, means)
+        return in_units
+
+    def _notes(self) -> list[Finding]:
+        remedy = "Use its quantiles, or a prior with lighter tails."
+        means, spreads = self._tails(_mean_sample), self._tails(_variance_sample)
+        notes = [] if means is None else [may_not_exist(means.diverges, "mean", remedy)]
+        if spreads is not None:
+            only = spreads.diverges if means is None else spreads.diverges & ~means.diverges
+            notes.append(may_not_exist(only, "variance", remedy))
+        return notes
+
+
+def as_posterior(
+    result: Result,
+    layout: Layout,
+    findings: list[Finding],
+    nan_share: Array,
+    periods: Array | None,
+    tails: TailFit | None = None,
+) -> Posterior:
+    """Name the parameters of an engine's result, and complete its error bars.
+
+    Sobol points can make the sampling error smaller than the rounding in the log-density, and
+    smaller than what a moderately heavy tail hides. So both are added. ``tails`` are those of the
+    sampled parameters, if the result holds a function of them.
+    """
+    if periods is not None:
+        result = circular.with_circular_means(result, periods)
+    fields: dict[str, Any] = {
+        name: value for name, value in vars(result).items() if name != "_cache"
+    }
+    record = result._record.replace(allowed_tails=tails or result._record.fit_tails())
+    fields |= {"_layout": layout, "_record": record}
+    posterior = Posterior(**fields, _findings=findings, _nan_share=nan_share, _periods=periods)
+    size = jnp.abs(finite_or_zero(result.log_z.value)) + layout.size
+    rounding = 2 * np.finfo(size.dtype).eps * size
+    spread = jnp.sqrt(lax.stop_gradient(_variances(posterior)))
+    mean = result._mean
+    mean = mean.replace(stderr=jnp.hypot(mean.stderr, rounding * spread / 4))
+    offsets, weights = _offsets(posterior)
+    assert record.allowed_tails is not None
+    unseen = record.allowed_tails.unseen()[0] * lax.stop_gradient(weights).max()
+    log_z = result.log_z.replace(stderr=jnp.hypot(result.log_z.stderr, jnp.hypot(rounding, unseen)))
+    mean = record.allow_for_tails(mean, offsets * weights)
+    if periods is not None:
+        is_unknown = circular.has_no_direction(record, periods)
+        mean = mean.replace(stderr=jnp.where(is_unknown, jnp.inf, mean.stderr))
+    return posterior.replace(_mean=shaped(mean, layout), log_z=log_z)
+
+
+def _points(run: Posterior) -> Array:
+    """The draws as columns, with each periodic coordinate unrolled about its mean."""
+    assert run._record.draws is not None
+    centre = run._record.weighted.points.mean
+    return circular.unrolled(run._record.draws.points, centre, run._periods)
+
+
+def _offsets(run: Posterior) -> tuple[Array, Array]:
+    """The draws less their mean, zero where they have no weight, and the normalised weights."""
+    assert run._record.draws is not None
+    weights = normalize(run._record.draws.log_weights)
+    offsets = _points(run) - run._record.weighted.points.mean[:, None]
+    return jnp.where(weights > 0, offsets, 0), weights
+
+
+def _variances(run: Posterior) -> Array:
+    offsets, weights = _offsets(run)
+    return matmul(offsets * offsets, weights)
+
+
+def _cov(run: Posterior) -> Array:
+    offsets, weights = _offsets(run)
+    return jnp.where(run.ess > 0, matmul(offsets * weights, offsets.T), jnp.nan)
+
+
+@compiled(once=True)
+def _without_rows(cov: Array, diverges: Array) -> Array:
+    void = jnp.where(np.eye(cov.shape[-1], dtype=bool), jnp.inf, jnp.nan).astype(cov.dtype)
+    return jnp.where(diverges[..., None] | diverges[..., None, :], void, cov)
+
+
+def _variance_sample(run: Posterior) -> tuple[Array, Array]:
+    """The squared offsets, in units of their mean."""
+    assert run._record.draws is not None
+    unit = jnp.sqrt(lax.stop_gradient(_variances(run)))
+    return divide(_offsets(run)[0], unit[:, None]) ** 2, run._record.draws.log_weights
+
+
+@compiled(once=True)
+def _for_std(run: Posterior, variances: Divergence, means: Divergence | None) -> Divergence:
+    """From relative variances to standard deviations, none of which exists without its mean."""
+    unit = jnp.sqrt(lax.stop_gradient(run._each(_variances)))
+    diverges = variances.diverges if means is None else variances.diverges | means.diverges
+    return Divergence(diverges, variances.unseen * unit / 2)
+
+
+def _std(run: Posterior) -> Estimate:
+    offsets, _ = _offsets(run)
+    # In units of itself, each variance stays within range when it is squared.
+    unit = jnp.sqrt(lax.stop_gradient(_variances(run)))
+    variance = run._record.estimate_of(divide(offsets, unit[:, None]) ** 2, "expect")
+    root = jnp.sqrt(variance.value)
+    estimate = Estimate(unit * root, unit * variance.stderr / (2 * root), None, variance.df)
+    if run._periods is not None:
+        is_unknown = circular.has_no_direction(run._record, run._periods)
+        estimate = estimate.replace(stderr=jnp.where(is_unknown, jnp.inf, estimate.stderr))
+    if run._sampled is not None:
+        estimate = _with_rounding(estimate, run._record.weighted.points.mean, _is_constant(run))
+    return shaped(estimate, run._layout)
+
+
+@compiled()
+def _quantile(run: Posterior, levels: Array) -> Any:
+    assert run._record.draws is not None
+    weights = normalize(run._record.draws.log_weights)
+
+    def of_coordinate(values: Array) -> Array:
+        values, shares = lax.sort((jnp.where(weights > 0, values, jnp.inf), weights), num_keys=1)
+        totals = jnp.cumsum(shares)
+        places = jnp.searchsorted(totals, levels.astype(totals.dtype) * totals[-1])
+        return jnp.where(
+            totals[-1] > 0, values[jnp.minimum(places, jnp.sum(weights > 0) - 1)], jnp.nan
+        )
+
+    return run._layout.unflatten(jnp.moveaxis(lax.map(of_coordinate, _points(run)), 0, -1))
+
+
+def _precision(run: Posterior) -> Finding:
+    dtype = run._record.setup.dtype
+    mean, spread = run._record.weighted.points.mean, jnp.sqrt(_variances(run))
+    blurred = (np.finfo(dtype).eps * jnp.abs(mean) > 0.02 * spread) & (run.ess > 100)
+    # A function of the parameters may be constant by design, like a correlation's diagonal.
+    return coarse_coordinate(blurred & ~_is_constant(run) if run._sampled else blurred, dtype)
+
+
+def _is_constant(run: Posterior) -> Array:
+    """Whether a coordinate is the same at every weighted draw, up to rounding."""
+    assert run._record.draws is not None
+    points, counts = run._record.draws.points, normalize(run._record.draws.log_weights) > 0
+    high = points.max(axis=1, where=counts, initial=-jnp.inf)
+    low = points.min(axis=1, where=counts, initial=jnp.inf)
+    rounding: Array = _ROUNDINGS * np.finfo(points.dtype).eps * jnp.abs(high)
+    return jnp.isfinite(rounding) & jnp.less_equal(high - low, rounding)
+
+
+def _with_rounding(estimate: Estimate, size: Array, is_constant: Array) -> Estimate:
+    """All the error of a constant coordinate is rounding."""
+    rounding = _ROUNDINGS * np.finfo(size.dtype).eps * jnp.abs(size)
+    return estimate.replace(
+        value=jnp.where(is_constant, jnp.nan_to_num(estimate.value), estimate.value),
+        stderr=jnp.where(is_constant, rounding, estimate.stderr),
+    )
+
+
+def _not_finite(run: Posterior) -> Finding:
+    assert run._record.draws is not None
+    is_broken = ~jnp.isfinite(run._record.draws.points).all(axis=1)
+    return Finding(
+        is_broken.any(),
+        "{coordinate} is NaN or infinite at draws that have weight, so its summaries are void. "
+        "Check the function that computes it.",
+        coordinate=is_broken.argmax(),
+    )
+
+
+def _like(
+    run: Posterior, result: Result, layout: Layout, nan_share: Array, tails: TailFit | None = None
+) -> Posterior:
+    """A replayed result, which inherits what was found while sampling."""
+    posterior = as_posterior(result, layout, run._findings, nan_share, run._periods, tails)
+    posterior = posterior.replace(_is_reweighted=run._is_reweighted)
+    if run._sampled is None:
+        return posterior
+    flat = posterior._mean.replace(
+        value=result._mean.value, stderr=layout.flatten(posterior._mean.stderr)
+    )
+    mean = _with_rounding(flat, flat.value, _is_constant(posterior))
+    return posterior.replace(_mean=shaped(mean, layout), _sampled=run._sampled)
+
+
+@compiled()
+def _reweight(run: Posterior, log_ratios: Array) -> Posterior:
+    draws = run._record.draws
+    assert draws is not None
+    changed = jnp.where(draws.log_weights > -jnp.inf, draws.log_weights + log_ratios, -jnp.inf)
+    is_nan = jnp.isnan(changed).astype(changed.dtype)
+    nan_share = run._nan_share + matmul(normalize(draws.log_weights), is_nan)
+    result = replay(run, draws.points, changed)
+    return _like(run.replace(_is_reweighted=True), result, run._layout, nan_share)
+
+
+@compiled(static=2)
+def _transform(run: Posterior, values: Array, layout: Layout) -> Posterior:
+    draws = run._record.draws
+    assert draws is not None
+    if run._sampled is None:
+        run = run.replace(_sampled=run._layout, _findings=[*run._findings, _precision(run)])
+    values = values.astype(draws.points.dtype)
+    # An overflow at a draw without weight must not spread NaN through the sums.
+    is_void = ~jnp.isfinite(values) & ~(normalize(draws.log_weights) > 0)
+    log_weights = jnp.where(is_void.any(axis=0), -jnp.inf, draws.log_weights)
+    result = replay(run, jnp.where(is_void, 0, values), log_weights)
+    # A heavy tail of the values says nothing against the sample. Each summary checks its own.
+    tails = run._record.allowed_tails
+    changed = _like(run.replace(_periods=None), result, layout, run._nan_share, tails)
+    return changed.replace(log_z=run.log_z)
+
+
+@in_own_precision
+def log_bayes_factor(first: Result, second: Result) -> Estimate:
+    """``log(Z₁ / Z₂)`` from two independent results. The densities must keep their constants."""
+    for name, result in (("first", first), ("second", second)):
+        if not isinstance(result, Result):
+            raise TypeError(f"{name} must be a Result; got {type(result).__name__}.")
+        if result.log_z is None:
+            raise ValueError(f"{name} is an integral, which has no log_z: read its estimate.")
+    one, two = first.log_z, second.log_z
+    variance = one.stderr**2 + two.stderr**2
+    # Welch and Satterthwaite's degrees of freedom.
+    doubt = sum((it.stderr**2 / variance) ** 2 / it.df for it in (one, two) if it.df is not None)
+    df = None if one.df is None and two.df is None else 1 / jnp.nan_to_num(doubt, nan=1.0)
+    # An error bar that the verdict has disowned is not passed on.
+    stderr = jnp.where(first.reliable & second.reliable, jnp.sqrt(variance), jnp.inf)
+    return Estimate(one.value - two.value, stderr, None, df)

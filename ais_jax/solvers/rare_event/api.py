@@ -1,0 +1,115 @@
+"""``probability``: the chance of a rare event in one call."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ais_jax._data import as_data
+from ais_jax._device import refuse_oversized
+from ais_jax._inputs import (
+    as_args,
+    as_choice,
+    as_count,
+    as_function,
+    as_key,
+    as_reals,
+    require,
+)
+from ais_jax._pytree import is_traced, is_tracing
+from ais_jax.functions.evaluator import Evaluator
+from ais_jax.functions.faults import ON_NAN
+from ais_jax.functions.rounding import widened_by
+from ais_jax.kernels.refusals import without_derivative
+from ais_jax.runtime.entry_points import in_dtype, resumable
+from ais_jax.solvers.rare_event.final_sets import EventProblem
+from ais_jax.solvers.rare_event.kriging.phases import KrigingProblem
+from ais_jax.solvers.rare_event.result import RareEvent, log_share_at_threshold
+from ais_jax.solvers.rare_event.space import Nominal
+from ais_jax.solvers.solve import as_tolerance, solve
+
+METHODS: dict[str, type[EventProblem]] = {"auto": EventProblem, "kriging": KrigingProblem}
+_NO_DERIVATIVE = (
+    "probability cannot be differentiated: each draw is in the event or not, so the derivative "
+    "would read 0. Take differences with one key, or use result.expect on the derivative of the "
+    "nominal log-density."
+)
+
+
+@resumable
+@in_dtype("nominal")
+def probability(
+    key: Array,
+    score: Callable[..., Any],
+    nominal: Any,
+    threshold: Any,
+    budget: int = 20_000,
+    *,
+    args: tuple[Any, ...] = (),
+    method: str = "auto",
+    rtol: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    on_nan: str = "warn",
+    dtype: Any = None,
+) -> RareEvent:
+    """P(score(X) ≥ threshold) for X from the nominal law, with a verdict and without tuning.
+
+    It searches for every failure region, fits a mixture to them, freezes it, and spends the rest
+    of the budget on scrambled Sobol sets. The answer is ``result.estimate``. It needs no gradient.
+    The call can be put inside ``jit`` and ``vmap``, without ``rtol`` or a black box.
+
+    Args:
+        key: A JAX random key.
+        score: ``score(x, *args)`` for one point of shape ``(d,)``, or a ``BlackBox``. It should
+            rise towards the event. For a limit state g that fails below 0, pass −g and 0.
+        nominal: The law of X: a proposal, such as a ``GaussianCopula``, or a list of independent
+            marginals, which may be SciPy's frozen distributions.
+        threshold: One number.
+        budget: The most evaluations.
+        args: Data for ``score``.
+        method: ``"auto"``, or ``"kriging"`` for a costly score in a few dimensions.
+        rtol: Stop once the coefficient of variation is this small.
+        checkpoint: A file in which the call is saved as it goes. The same call resumes from it.
+        on_nan: A NaN score counts as outside the event. It is reported (``"warn"``), taken to be
+            meant so (``"zero"``), or raised as an error (``"raise"``).
+        dtype: ``float32`` or ``float64``. By default it is float64, whatever JAX's setting, and
+            inside ``jit``, ``vmap`` and ``grad`` the caller's precision.
+    """
+    key, budget = as_key(key), as_count(budget, "budget")
+    method, on_nan = as_choice(method, "method", METHODS), as_choice(on_nan, "on_nan", ON_NAN)
+    law, given, threshold = Nominal.of(nominal), threshold, _as_threshold(threshold)
+    refuse_oversized(float(budget) * (law.dim + law.layout.size + 3), 8, "Lower the budget.")
+    score, args, rtol = as_function(score, "score"), as_args(args), as_tolerance(rtol, "rtol")
+    evaluator = Evaluator.of_score(score, args, law.layout, law.point_dtype)
+    arguments = {
+        "nominal": {"law": law.law, "dim": law.dim, "dtype": law.dtype, "layout": law.layout},
+        "threshold": threshold,
+        "method": method,
+        "rtol": rtol,
+        "on_nan": on_nan == "zero",  # Kriging learns from that.
+    }
+    if is_tracing() and not evaluator.is_black_box:
+        evaluator, law, threshold = without_derivative((evaluator, law, threshold), _NO_DERIVATIVE)
+    data = as_data(args, integers=False)
+    problem = METHODS[method](key, evaluator, budget, on_nan, law, threshold, data, rtol)
+    return _with_rounding(solve(problem, checkpoint, arguments, {"rtol": rtol}), given)
+
+
+def _with_rounding(event: RareEvent, threshold: Any) -> RareEvent:
+    """If the threshold has been rounded, a score that equals it may lie on either side."""
+    if is_traced(threshold) or float(threshold) == event._threshold.dtype.type(threshold).item():
+        return event
+    return event.replace(log_z=widened_by(event.log_z, log_share_at_threshold(event)))
+
+
+def _as_threshold(threshold: Any) -> Array:
+    number = as_reals(threshold, "threshold", jax.dtypes.canonicalize_dtype(np.float64))
+    if number.ndim:
+        raise ValueError(
+            f"threshold must be one number; got shape {number.shape}. Pass the lowest, and give "
+            "the others to result.exceedance."
+        )
+    return require(number, lambda x: x == x, "threshold must not be NaN")

@@ -1,0 +1,388 @@
+"""Fitting the mixture to the event, by cross-entropy with a level for each component.
+
+With one level for all, as in Rubinstein (1997), the region whose score rises fastest takes every
+elite draw, and the others are lost.
+"""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
+
+from ais_jax._compiling import compiled
+from ais_jax._pytree import Pytree, all_finite, put, select, static, take, when
+from ais_jax.functions.faults import Faults
+from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.noise import fold_in
+from ais_jax.kernels.weights import divide, log_sum, normalize
+from ais_jax.proposals.noise import SobolNoise
+from ais_jax.runtime.loop import Loop
+from ais_jax.solvers.rare_event.budget import STEPS, EventBudget
+from ais_jax.solvers.rare_event.proposal import LayeredMixture
+from ais_jax.solvers.rare_event.search import Search, scatter
+from ais_jax.solvers.rare_event.space import Scored
+from ais_jax.solvers.solve import phase_keys
+
+# A component has its own variance along this many axes.
+_MOST_AXES = 8
+# What is expected of a region's variance along its direction, and its worth in draws.
+_ALONG, _FIRST_COUNT = 0.3, 5
+_MEMORY_OF_DRAWS = 0.85
+_POWERS = np.array([1, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0])
+
+_ELITE_SHARE = 0.15
+_MEMORY = 0.6
+# The share of the draws that is spread evenly over the components that may matter.
+_EVEN_WHILE_LEARNING, _EVEN_AT_LAST = 0.3, 0.12
+_MATTERS, _LEAST_SHELL_SHARE = 0.01, 0.04
+# A failing point founds a component if its weight is this many times the mean weight.
+_STRAY = 30
+_MOST_STRAYS = 8
+# In more dimensions than this, one point is mostly noise and makes a poor centre.
+_MOST_DIMENSIONS_TO_FOUND = 10
+
+
+class Component(Pytree):
+    """A guess at a region's centre, and the moments of ``count`` effective draws.
+
+    Attributes:
+        has_arrived: Whether those draws are in the event. Until then they are only the best of
+            the last round, and the region lies beyond them.
+    """
+
+    guess: Array
+    mean: Array
+    cov: Array
+    count: Array
+    has_arrived: Array
+
+    @classmethod
+    def about(cls, centre: Array) -> Self:
+        """Before any draw."""
+        dim, zero = len(centre), jnp.zeros((), centre.dtype)
+        return cls(centre, centre, jnp.zeros((dim, dim), zero.dtype), zero, zero > 0)
+
+    def updated(
+        self, points: Array, log_shares: Array, log_weights: Array, has_arrived: Array
+    ) -> Self:
+        """Take in columns, of which this component has these shares. Wild weights are tempered."""
+        dim, total = len(points), jnp.exp(log_shares).sum()
+        ladder = normalize(log_shares + _POWERS.astype(points.dtype)[:, None] * log_weights)
+        sizes = divide(1, jnp.sum(ladder**2, axis=1))
+        # On the way, full weights would hold it back at its level.
+        enough = jnp.where(has_arrived, jnp.minimum(0.15 * total, dim + 5), 0.6 * total)
+        rung = jnp.argmax((sizes >= enough) | (_POWERS == 0))
+        weights, size = ladder[rung], jnp.minimum(sizes[rung], total)
+        mean = matmul(points, weights)
+        offsets, shift = points - mean[:, None], mean - self.mean
+
+        count = size + jnp.where(has_arrived & self.has_arrived, _MEMORY_OF_DRAWS * self.count, 0)
+        pace = size / count
+        # On the way it stretches along its move, or it would shrink before it got there.
+        stretch = jnp.where(has_arrived, 1 - pace, 2)
+        cov = matmul(offsets * weights, offsets.T) + stretch * jnp.outer(shift, shift)
+        return type(self)(
+            jnp.where(has_arrived & (self.has_arrived | (self.count == 0)), self.guess, self.mean),
+            self.mean + pace * shift,
+            self.cov + pace * (cov - self.cov),
+            count,
+            has_arrived,
+        )
+
+    def first_shape(self) -> tuple[Array, Array, Array]:
+        """:meth:`shape` before any draw: that of a region with a nearly flat edge."""
+        direction, dim = _direction(self.guess), len(self.guess)
+        # A reflection that takes the first coordinate axis to the direction.
+        normal = direction.at[0].add(jnp.where(direction[0] < 0, -1, 1))
+        axes = jnp.eye(dim, dtype=normal.dtype) - jnp.outer(normal, normal) / jnp.abs(normal[0])
+        variances = [_ALONG] + [_first_across(dim)] * min(dim, _MOST_AXES)
+        return self.guess, axes[:_MOST_AXES], jnp.asarray(variances, normal.dtype)
+
+    def shape(self) -> tuple[Array, Array, Array]:
+        """The location, the most telling axes, and the variances along them and along the rest."""
+        dim, variances, vectors = len(self.mean), *self._spectrum()
+        # Each axis weighs the guess against the draws, which fix a thin region's place well.
+        offsets = matmul(self.guess - self.mean, vectors)
+        # The guess is as good as it agrees with the draws, beyond their noise (James and Stein).
+        doubt = jnp.mean(offsets**2 - 1.3 * variances / self.count)
+        doubt = jnp.where(self.has_arrived, jnp.maximum(doubt, 0.1 / (dim + 2)), 4 / dim)
+        pull = variances / (variances + self.count * doubt)
+        loc = self.mean + matmul(vectors, pull * offsets)
+
+        typical = jnp.log(variances).mean() if dim > _MOST_AXES else 0
+        merit = jnp.abs(jnp.log(variances) - typical)
+        merit = merit.at[jnp.abs(matmul(loc, vectors)).argmax()].set(jnp.inf)
+        chosen, others = jnp.split(jnp.argsort(-merit), [min(dim, _MOST_AXES)])
+        rest = variances[others].mean() if len(others) else 1
+        return loc, vectors.T[chosen], jnp.append(variances[chosen], rest)
+
+    def _spectrum(self) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of a covariance that can be trusted.
+
+        Two variances can be had from few draws: along the mean, and across it. Whatever else the
+        draws show is kept as far as it stands out from Marchenko and Pastur's (1967) noise.
+        """
+        dim, eps = len(self.mean), np.finfo(self.mean.dtype).eps
+        direction = _direction(self.count * self.mean + dim * self.guess)
+        least = eps * (jnp.trace(self.cov) + 100 * eps * jnp.vdot(self.mean, self.mean)) + eps**2
+        along = jnp.maximum(matmul(direction, matmul(self.cov, direction)), least)
+        across = jnp.maximum((jnp.trace(self.cov) - along) / max(dim - 1, 1), least)
+        whiten = _two_scales(direction, along**-0.5, across**-0.5)
+        ratios, vectors = jnp.linalg.eigh(matmul(whiten, matmul(self.cov, whiten)))
+
+        logs = jnp.log(jnp.maximum(ratios, eps))
+        # The edges of the noise are sharp only in many dimensions; few draws span too few axes.
+        noise = (0.5 + 0.65 * dim / (dim + 20)) * jnp.sqrt(dim / self.count)
+        lowest = jnp.maximum(1 - jnp.maximum(noise, 1.3 * (dim + 1) / self.count), eps)
+        edges = 2 * jnp.log(jnp.where(logs > 0, 1 + noise, lowest))
+        logs = jnp.sign(logs) * jnp.sqrt(jnp.maximum(logs**2 - edges**2, 0))
+
+        freedom = jnp.maximum(self.count - 1, 0)
+        trust = freedom / (freedom + _FIRST_COUNT)
+        along, across = (
+            jnp.maximum(seen * self.count / jnp.maximum(freedom, 1), first / self.count**4) ** trust
+            * first ** (1 - trust)
+            for seen, first in ((along, _ALONG), (across, _first_across(dim)))
+        )
+        root = matmul(_two_scales(direction, along**0.5, across**0.5), vectors) * jnp.exp(logs / 2)
+        variances, vectors = _principal_axes(matmul(root, root.T))
+        return jnp.maximum(variances, least), vectors
+
+
+def _principal_axes(cov: Array) -> tuple[Array, Array]:
+    """``eigh``, with axes that depend neither on rounding nor on the device's library.
+
+    Many variances are equal here, so a slight grading of the coordinates parts them.
+    """
+    uneven = np.sqrt(np.arange(2, len(cov) + 2) / len(cov)).astype(cov.dtype)
+    grading = 1 + float(np.finfo(cov.dtype).eps) ** (1 / 3) / 10 * uneven
+    variances, vectors = jnp.linalg.eigh(cov * grading * grading[:, None])
+    return variances, jnp.where(matmul(jnp.asarray(uneven), vectors) < 0, -vectors, vectors)
+
+
+def _first_across(dim: int) -> float:
+    """A little wider than the nominal law, since edges curve."""
+    return 1 + min(0.4, 4 / dim)
+
+
+def _direction(vector: Array) -> Array:
+    length = jnp.linalg.norm(vector)
+    return jnp.where(length > 0, divide(vector, length), np.arange(len(vector)) == 0)
+
+
+def _two_scales(direction: Array, along: Array, across: Array) -> Array:
+    identity = jnp.eye(len(direction), dtype=direction.dtype)
+    return across * identity + (along - across) * jnp.outer(direction, direction)
+
+
+class RegionFit(Pytree):
+    """The mixture between two rounds.
+
+    Attributes:
+        log_masses: The probability that each component and the shell has found lately.
+        radial: The mean and variance of the log-radius in the event, and the draws behind them.
+        normals: The draws to evaluate next, as columns.
+        labels: Their components.
+        strays: The failing scouts that the first mixture reached least, as columns.
+        is_done: Whether another round would eat into the final sample.
+    """
+
+    key: Array
+    threshold: Array
+    proposal: LayeredMixture
+    components: Component
+    log_masses: Array
+    radial: Array
+    round: Array
+    normals: Array
+    labels: Array
+    strays: Array
+    faults: Faults
+    num_evaluations: Array
+    is_done: Array
+    plan: EventBudget = static()
+
+    @classmethod
+    @compiled(static=0, once=True)
+    def start(cls, key: Array, search: Search) -> Self:
+        """One component for each centre, with equal shares."""
+        centres, plan, dtype = search.centres, search.plan, search.normals.dtype
+        components = jax.vmap(Component.about)(centres.places)
+        in_use = centres.visits > 0
+        squares = jnp.where(in_use, jnp.sum(centres.places**2, axis=1), jnp.inf)
+        log_radius = jnp.log(squares.min() + len(search.normals)) / 2
+        radial = jnp.stack([log_radius, 0.02, 1]).astype(dtype)
+        proposal = LayeredMixture(
+            *jax.vmap(Component.first_shape)(components),
+            shares=jnp.append(0.9 * in_use / centres.count, 0.1).astype(dtype),
+            shell=_shell(radial),
+            count=centres.count,
+            is_nominal=search.scouts.is_common,
+        )
+        nothing = jnp.full(plan.slots + 1, -jnp.inf, dtype)
+        normals, labels = proposal.draw_labelled(SobolNoise(key, plan.width, dtype))
+        first = key, search.threshold, proposal, components, nothing, radial, jnp.int32(0)
+        spent = search.faults, search.num_evaluations, jnp.asarray(False)
+        scouts = search.scouts
+        log_weights = proposal.log_weights(proposal.log_parts(scouts.normals))
+        log_weights, chosen = lax.top_k(
+            jnp.where(scouts.fails, log_weights, -jnp.inf), _MOST_STRAYS
+        )
+        strays = jnp.where(log_weights > -jnp.inf, scouts.normals[:, chosen], jnp.nan)
+        return cls(*first, normals, labels, strays, *spent, plan)
+
+    @compiled()
+    def tell(self, scored: Scored) -> Self:
+        """Refit the mixture, given the scores of ``normals``."""
+        width, dtype = self.plan.width, self.normals.dtype
+        points = jnp.hstack([self.normals, self.strays])
+        log_parts = self.proposal.log_parts(points)
+        log_weights = self.proposal.log_weights(log_parts)
+        fails = jnp.append(scored.fails(self.threshold), ~jnp.isnan(self.strays[0]))
+        in_event = jnp.where(fails, log_weights, -jnp.inf)
+        log_shares = jnp.minimum(log_parts + log_weights, 0)
+        on_shell_alone = jnp.where(log_shares[-1] > np.log(0.3), in_event, -jnp.inf)
+        log_weights, in_event, log_shares = (
+            x[..., :width] for x in (log_weights, in_event, log_shares)
+        )
+        found = log_sum(log_shares + in_event) + float(np.log((1 - _MEMORY) / width))
+        can_found = len(points) <= _MOST_DIMENSIONS_TO_FOUND
+        if not can_found:
+            # Or else the components would never grow into what only the shell reaches.
+            log_shares = log_parts[:-1, :width] - log_sum(log_parts[:-1, :width].T)
+        learning = self._refitted(scored.ranked, log_shares, log_weights).replace(
+            log_masses=jnp.logaddexp(self.log_masses + float(np.log(_MEMORY)), found),
+            radial=self._radial(normalize(in_event)),
+            round=self.round + 1,
+            faults=scored.noted_in(self.faults),
+            num_evaluations=self.num_evaluations + width,
+            is_done=self.num_evaluations + 2 * width > self.plan.before_final,
+        )
+        if can_found:
+            learning = learning._with_founder(points, on_shell_alone)
+        even = jnp.where(learning.is_done, _EVEN_AT_LAST, _EVEN_WHILE_LEARNING).astype(dtype)
+        proposal = learning.proposal.replace(
+            shares=learning._shares(even), shell=_shell(learning.radial)
+        )
+        noise = SobolNoise(fold_in(self.key, learning.round), width, dtype)
+        normals, labels = proposal.draw_labelled(noise)
+        return learning.replace(proposal=proposal, normals=normals, labels=labels)
+
+    def _with_founder(self, points: Array, log_weights: Array) -> Self:
+        """Found a component at the heaviest point, if no other reaches it: on an island, say."""
+        heaviest, slot, q = log_weights.argmax(), self.proposal.count, self.proposal
+        log_weight, log_total = log_weights[heaviest], log_sum(self.log_masses)
+
+        def found(learning: Self) -> Self:
+            component = Component.about(points[:, heaviest])
+            loc, axes, variances = component.first_shape()
+            # In few dimensions, the climbers miss only what is small.
+            shape = loc, axes, variances * min(q.dim / 6, 1) ** 2
+            locs, axes, variances = put((q.locs, q.axes, q.variances), slot, shape)
+            return learning.replace(
+                proposal=q.replace(locs=locs, axes=axes, variances=variances, count=slot + 1),
+                components=put(self.components, slot, component),
+                log_masses=put(self.log_masses, slot, log_total + float(np.log(0.15))),
+            )
+
+        is_stray = (log_weight > log_total + float(np.log(_STRAY))) & (log_total > -jnp.inf)
+        return when(is_stray & (slot < self.plan.slots) & ~self.is_done, found, self)
+
+    def _refitted(self, scores: Array, log_shares: Array, log_weights: Array) -> Self:
+        falling, labels = lax.sort((-scores, self.labels), num_keys=1)
+
+        def refit(k: Array, learning: Self) -> Self:
+            elite, has_arrived = self._elite(scores, self.labels == k, -falling, labels == k)
+            shares = jnp.where(elite, log_shares[k], -jnp.inf)
+
+            def change(learning: Self) -> Self:
+                old, q = take(learning.components, k), learning.proposal
+                new = old.updated(self.normals, shares, log_weights, has_arrived)
+                fitted = new, new.shape()
+                rows = learning.components, (q.locs, q.axes, q.variances)
+                kept = select(all_finite(fitted), fitted, take(rows, k))
+                components, (locs, axes, variances) = put(rows, k, kept)
+                proposal = q.replace(locs=locs, axes=axes, variances=variances)
+                return learning.replace(components=components, proposal=proposal)
+
+            return when(jnp.exp(shares).sum() > 0.5, change, learning)
+
+        refitted: Self = lax.fori_loop(0, self.proposal.count, refit, self)
+        return refitted
+
+    def _elite(
+        self, scores: Array, own: Array, falling: Array, own_falling: Array
+    ) -> tuple[Array, Array]:
+        """The draws above a component's level, and whether that level is the threshold."""
+        count, hits = own.sum(), jnp.sum(own & (scores >= self.threshold))
+        has_arrived = hits >= jnp.minimum(0.1 * count, len(self.normals) + 10)
+        level = falling[jnp.argmax(jnp.cumsum(own_falling) >= _ELITE_SHARE * count)]
+        # A level on a plateau would never rise, so the plateau itself is left out.
+        is_plateau = 2 * jnp.sum(own & (scores >= level)) > count
+        above = jnp.where(is_plateau, scores > level, scores >= level)
+        return jnp.where(has_arrived, scores >= self.threshold, above), has_arrived
+
+    def _radial(self, weights: Array) -> Array:
+        mean, variance, count = self.radial
+        log_radii = jnp.log(jnp.sum(self.normals**2, axis=0)) / 2
+        size = divide(1, jnp.vdot(weights, weights))
+        pace = size / (size + _MEMORY * count)
+        mean += pace * (matmul(log_radii, weights) - mean)
+        variance += pace * (matmul((log_radii - mean) ** 2, weights) - variance)
+        return jnp.stack([mean, variance, size + _MEMORY * count])
+
+    def _shares(self, even: Array) -> Array:
+        """Mostly what each part has found. A component near the origin may yet find more."""
+        proposal, log_total = self.proposal, log_sum(self.log_masses)
+        found = normalize(self.log_masses)
+        log_hope = log_ndtr(-jnp.linalg.norm(proposal.locs, axis=1)) - log_total
+        matters = jnp.minimum(jnp.maximum(found[:-1], jnp.exp(log_hope)), _MATTERS)
+        matters = jnp.where(np.arange(self.plan.slots) < proposal.count, matters, 0)
+        shares = (1 - even) * found + even * jnp.append(divide(matters, matters.sum()), 0)
+        shares = shares.at[-1].max(_LEAST_SHELL_SHARE)
+        return jnp.where(log_total > -jnp.inf, shares / shares.sum(), proposal.shares)
+
+
+def _shell(radial: Array) -> Array:
+    """A logistic law a little wider than the log-radii."""
+    return jnp.stack([radial[0], jnp.clip(0.65 * jnp.sqrt(radial[1]), 0.002, 0.25)])
+
+
+def find_proposal(
+    key: Array,
+    score: Callable[..., Scored],
+    threshold: Array,
+    dim: int,
+    dtype: Any,
+    plan: EventBudget,
+    loop: Loop,
+) -> tuple[Search, RegionFit]:
+    """Everything before the final sample, for any function of standard normal columns.
+
+    ``score(normals, True)`` need give only the right shapes.
+    """
+    scout_key, search_key, learning_key = phase_keys(key, 3)
+    normals = scatter(scout_key, dim, plan.scouts, dtype)
+    # A saved search holds all that the scouts saw, so they need not be paid for again.
+    scored = loop.once(lambda: score(normals, loop.resumes_next), normals.shape[1])
+    search = loop.repeat(
+        "climb",
+        lambda search: search.tell(score(search.normals)),
+        Search.start(search_key, threshold, normals, scored, plan),
+        plan.waves * STEPS,
+        plan.abreast * plan.probes,
+        until=lambda search: search.is_done,
+    )
+    learning = loop.repeat(
+        "learn",
+        lambda learning: learning.tell(score(learning.normals)),
+        RegionFit.start(learning_key, search),
+        plan.rounds,
+        plan.width,
+        until=lambda learning: learning.is_done,
+    )
+    return search, learning

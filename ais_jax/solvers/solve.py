@@ -1,0 +1,190 @@
+"""The skeleton of every solver: fit a proposal, freeze it, draw the final sets, and conclude.
+
+The draws that find and fit the proposal enter no estimate, so the final sets are independent and
+their spread is an honest error bar. A solver supplies a :class:`Problem` and its
+:class:`FinalSets`. Transformations, checkpoints, stopping early and partial results are here.
+"""
+
+import abc
+from typing import Any, Generic, TypeVar
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from ais_jax._compiling import compiled
+from ais_jax._inputs import as_number, as_positive
+from ais_jax._pytree import Pytree, is_traced, is_tracing, static
+from ais_jax.estimation.verdict import Finding
+from ais_jax.functions.evaluator import Evaluator
+from ais_jax.kernels.noise import fold_in
+from ais_jax.runtime.checkpoint import open_checkpoint, refuse_while_tracing
+from ais_jax.runtime.loop import Loop, is_one_of_many
+
+S = TypeVar("S")
+
+# The spread of fewer sets is no error bar.
+_LEAST_SETS = 4
+
+
+class Problem(Pytree):
+    """A solver's checked arguments."""
+
+    key: Array
+    evaluator: Evaluator
+    budget: int = static()
+    on_nan: str = static()
+
+    def fit(self, loop: Loop) -> "FinalSets[Any]":
+        """Search, and fit the proposal. Every evaluation is made through the loop."""
+        raise NotImplementedError
+
+
+class FinalSets(abc.ABC, Generic[S]):
+    """How to sample from a frozen proposal. The state ``S`` counts its steps in ``done``.
+
+    Attributes:
+        count: The most steps.
+        size: The evaluations in each.
+        has_tolerance: Whether the user has given one, so that the steps may end early.
+    """
+
+    count: int
+    size: int
+    has_tolerance: bool
+
+    @abc.abstractmethod
+    def start(self) -> S:
+        """The state before any set."""
+
+    @abc.abstractmethod
+    def step(self, state: S, loop: Loop) -> S:
+        """Draw a set, or a block of one, evaluate it, and record it."""
+
+    @abc.abstractmethod
+    def suffices(self, state: S) -> bool:
+        """Whether the tolerance is met."""
+
+    @abc.abstractmethod
+    def conclude(self, state: S, done: int) -> Any:
+        """The result after this many steps, with the solver's own findings."""
+
+    @abc.abstractmethod
+    def shortfall(self, state: S, result: Any) -> Finding:
+        """Whether the result misses the tolerance."""
+
+    def num_sets(self, done: int) -> int:
+        """How many independent sets this many steps have begun."""
+        return done
+
+    def stopped(self, state: Any, cause: str) -> Any:
+        """The result of a call that was stopped at this state, if there can be one."""
+        if (sets := self.num_sets(done := int(state.done))) < 1:
+            return None
+        note = Finding(
+            True, f"The run was {cause} before it had finished.", fatal=sets < _LEAST_SETS
+        )
+        return _noting(self.conclude(state, done), note)
+
+
+def solve(
+    problem: Problem, checkpoint: Any, arguments: dict[str, Any], tolerances: dict[str, Any]
+) -> Any:
+    """Run a solver. From Python neither Ctrl-C nor a black box's exception loses its work.
+
+    Args:
+        problem: What to solve.
+        checkpoint: The path that the user gave, if any.
+        arguments: What a checkpoint must match, beside the key, the budget and the function.
+        tolerances: The user's tolerances by name, each of which may be ``None``.
+    """
+    if is_tracing() or is_traced(problem):
+        refuse_while_tracing(checkpoint)
+        has_tolerance = any(value is not None for value in tolerances.values())
+        if problem.evaluator.is_black_box or problem.on_nan == "raise" or has_tolerance:
+            raise ValueError(
+                f'A BlackBox, {", ".join(tolerances)} and on_nan="raise" need a loop in Python, so '
+                "they cannot be used inside jit, vmap or grad."
+            )
+        return _traced(problem)
+    arguments = {"key": problem.key, "budget": problem.budget} | arguments
+    loop = Loop(open_checkpoint(checkpoint, problem.evaluator.functions, arguments), problem.on_nan)
+    try:
+        with loop.running(problem.budget):
+            result = _phases(problem, loop)
+    except KeyboardInterrupt:
+        if is_one_of_many() or (result := loop.so_far("interrupted")) is None:
+            raise
+    loop.check(result)
+    return result
+
+
+def _phases(problem: Problem, loop: Loop) -> Any:
+    final = problem.fit(loop)
+    state = loop.repeat(
+        "final sets",
+        lambda state: final.step(state, loop),
+        final.start(),
+        final.count,
+        final.size,
+        until=final.suffices if final.has_tolerance else None,
+        so_far=final.stopped,
+    )
+    loop.check(state)
+    if not final.has_tolerance:
+        return final.conclude(state, final.count)
+    result = final.conclude(state, int(state.done))
+    return _noting(result, final.shortfall(state, result))
+
+
+@jax.jit
+def _traced(problem: Problem) -> Any:
+    return _phases(problem, Loop())
+
+
+def _noting(result: Any, finding: Finding) -> Any:
+    return result.replace(_findings=[*result._findings, finding])
+
+
+def short_of_tolerance(
+    missed: ArrayLike, names: str, advice: str = "", *, ran_out: bool = True
+) -> Finding:
+    """The note on a tolerance that the answer does not meet."""
+    if ran_out:
+        return Finding(
+            missed,
+            f"The budget ran out before the requested {names} was reached. "
+            f"Raise the budget{advice}.",
+            fatal=False,
+        )
+    return Finding(
+        missed,
+        f"The run stopped at {names}, but its final error bar is wider. Ask for less error.",
+        fatal=False,
+    )
+
+
+def as_tolerance(value: Any, name: str) -> Any:
+    """A positive number or ``None``. One that is traced is left for :func:`solve` to refuse."""
+    if value is None or is_traced(value):
+        return value
+    return float(as_number(value, name, kind=as_positive))
+
+
+@compiled(static=1, once=True)
+def phase_keys(key: Array, count: int) -> tuple[Array, ...]:
+    """A key for each phase of a solver."""
+    return tuple(fold_in(key, phase) for phase in range(count))
+
+
+def power_of_two(limit: float) -> int:
+    """The largest that is not above the limit, and at least 1."""
+    return 1 << max(int(limit), 1).bit_length() - 1
+
+
+def require_budget(budget: int, least: int, advice: str = "") -> None:
+    """Raise the error for a budget that is too small."""
+    if budget < least:
+        raise ValueError(
+            f"budget must be at least {least} for this problem; got {budget}. {advice}".strip()
+        )
