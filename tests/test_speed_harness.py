@@ -8,7 +8,7 @@ import pytest
 from benchmarks.speed import __main__ as command
 from benchmarks.speed import ladder, page, timing, wais
 from benchmarks.speed.harness import Bench, MeasurementError, Setting
-from benchmarks.speed.tables import Ratio, Speedup
+from benchmarks.speed.tables import Ratio
 
 
 @pytest.fixture
@@ -50,20 +50,6 @@ def test_a_run_that_is_cut_off_is_a_bound_and_a_failed_ladder_is_infinite(climb)
     assert Ratio.of(failed, cut).value == 0
 
 
-@pytest.mark.parametrize(
-    ("ratios", "met"),
-    [
-        ([Ratio(50), Ratio(60, True)], "yes, and the aim"),
-        ([Ratio(10), Ratio(900)], "yes"),
-        ([Ratio(9), Ratio(900)], "in 1 of 2 rows"),
-        ([Ratio(9, True), Ratio(900)], "undecided: a peer was cut off"),
-        ([Ratio(0), Ratio(9)], "no"),
-    ],
-)
-def test_a_target_is_met_only_by_every_row(ratios, met):
-    assert Speedup("work", 10, 50).cells(ratios)[-1] == met
-
-
 def test_a_section_rewrites_only_its_own_rows_whatever_the_others_do(tmp_path, monkeypatch):
     def child(self, function, arguments, options, setting):
         if function.__module__.endswith("amis"):
@@ -87,11 +73,6 @@ def test_a_section_rewrites_only_its_own_rows_whatever_the_others_do(tmp_path, m
     assert "| 100 | 16 | 100 s | 500 ms | 200 | 3.00 s |" in page.block_of(after, "wais")
     for name in set(command.SECTIONS) - {"wais"}:
         assert page.block_of(after, name) == page.block_of(before, name)
-    summary = page.with_summary(after, wais.GOALS, {wais.MANY: [Ratio(9)]})
-    assert page.block_of(summary, "summary").splitlines()[2:] == [
-        f"| {wais.MANY.work} | 8 times | 20 | 9.00 | yes |",
-        f"| {wais.ONE.work} | 4 times | 8 | 2.00 (2.00 to 2.00) | no |",
-    ]
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="make bench needs Linux")

@@ -19,17 +19,15 @@ PAGE, FIGURES = ROOT / "docs" / "performance.md", ROOT / "build" / "bench"
 def run(bench, names, source, destination):
     """Write the page after each section, and return the names of those with a failure."""
     modules = {name: importlib.import_module(f"{__package__}.{name}") for name in SECTIONS}
-    goals = [goal for module in modules.values() for goal in module.GOALS]
     failed = []
     for name in names:
         print(f"\n== {name}", flush=True)
         start = time.perf_counter()
         bench.begin_section()
         try:
-            tables, figures = modules[name].report(bench)
+            tables = modules[name].report(bench)
             block = "\n\n".join([*tables, page.caption(name, bench.used, bench.failures)])
-            text = page.with_block(source.read_text(), name, block)
-            destination.write_text(page.with_summary(text, goals, figures, not bench.failures))
+            destination.write_text(page.with_block(source.read_text(), name, block))
             source = destination
             print(f"\n{block}\n")
         except UnavailableError as reason:
@@ -39,7 +37,6 @@ def run(bench, names, source, destination):
             bench.failures.append(repr(error))
         failed += [name] * bool(bench.failures)
         print(f"== {name} took {time.perf_counter() - start:.0f} s", flush=True)
-    print(f"\n{page.block_of(source.read_text(), 'summary')}")
     return failed
 
 

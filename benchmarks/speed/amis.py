@@ -7,12 +7,9 @@ import ais_jax as aj
 from benchmarks.problems import paper_density
 from benchmarks.speed import baselines
 from benchmarks.speed.harness import STANDARD
-from benchmarks.speed.tables import Pair, Speedup, table
+from benchmarks.speed.tables import Pair, table
 from benchmarks.speed.timing import read, repeated
 from benchmarks.speed.wais import SCHEDULE, typical_error
-
-GOAL = Speedup("one AMIS run, beside NumPy", 10, 25)
-GOALS = (GOAL,)
 
 
 def library(dim):
@@ -43,4 +40,4 @@ def report(bench):
         (dim, *pair.times, f"{pair.peer['error']:.1e}", f"{pair.ours['error']:.1e}")
         for dim, pair in pairs.items()
     ]
-    return [table(names, rows)], {GOAL: [pair.ratio for pair in pairs.values()]}
+    return [table(names, rows)]

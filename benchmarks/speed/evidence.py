@@ -15,14 +15,11 @@ import ais_jax as aj
 from benchmarks.problems import LOG_2PI
 from benchmarks.reliability import over_normal
 from benchmarks.speed.ladder import Climb, race
-from benchmarks.speed.tables import Ratio, Speedup, duration, table
+from benchmarks.speed.tables import Ratio, duration, table
 from benchmarks.speed.timing import cores, inside_jit, read
 
 TOLERANCE, SEEDS, DIM, PRIOR_SD = 0.02, 10, 5, 5.0
 NAUTILUS_SECONDS, SMC_SECONDS = 30, 25
-GOAL = Speedup("`sample`, time to log Z within 0.02, beside nautilus and SMC", 10, 100)
-JITTED = GOAL._replace(work="`sample` inside `jax.jit`, likewise")
-GOALS = GOAL, JITTED
 
 
 def _log_normal(x, sd, xp):
@@ -158,8 +155,7 @@ def report(bench):
     found = bench.each(
         LIKELIHOODS, lambda name: [bench.measure(f, name) for f, _ in sides.values()]
     )
-    ratios, rows = {name: Ratio.of(*runs) for name, runs in found.items()}, []
-    compiled = []
+    rows = []
     for name, runs in found.items():
         for (sampler, (_, unit)), run in zip(sides.items(), runs, strict=True):
             is_ours = run is runs[0]
@@ -180,8 +176,7 @@ def report(bench):
                 ]
             )
         whole = bench.measure(jitted, name, int(runs[0]["size"]))
-        compiled.append(Ratio.of(whole, *runs[1:]))
         times = duration(whole["seconds"]), "", duration(whole["first"])
         rows.append([name, "`sample` inside `jax.jit`", "the same", "", *times])
     names = "likelihood", "sampler", "size", "RMSE (runs)", "time", "ratio", "first call"
-    return [table(names, rows)], {GOAL: list(ratios.values()), JITTED: compiled}
+    return [table(names, rows)]

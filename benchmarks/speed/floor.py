@@ -13,7 +13,6 @@ from benchmarks.speed import integrate, wais
 from benchmarks.speed.tables import number, table
 from benchmarks.speed.timing import cores, repeated
 
-GOALS = ()
 BATCH, BATCHES = 2000, 2500
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -74,4 +73,4 @@ def report(bench):
 
     cases = [*(("wAIS", dim) for dim in DIMS), *(("smooth", dim) for dim in integrate.DIMS)]
     names = "work", "d", "floor, ns", "ais_jax, ns", "times the floor"
-    return [table(names, bench.each(cases, compare).values())], {}
+    return [table(names, bench.each(cases, compare).values())]

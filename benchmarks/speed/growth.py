@@ -12,8 +12,6 @@ from benchmarks.speed.mpmc import standard_normal
 from benchmarks.speed.tables import duration, number, table
 from benchmarks.speed.timing import peak_mib, read, repeated
 
-GOALS = ()
-
 
 class Work(NamedTuple):
     """`units` is what the method needs for each draw."""
@@ -79,4 +77,4 @@ def report(bench):
         for (name, size), run in bench.each(cases, lambda case: bench.measure(point, *case)).items()
     ]  # fmt: skip
     names = "what grows", "to", "time", "ns", "for each", "first call", "peak MiB"
-    return [table(names, rows)], {}
+    return [table(names, rows)]

@@ -9,7 +9,7 @@ import ais_jax as aj
 from benchmarks import integrands
 from benchmarks.integration import rmse, run_vegas
 from benchmarks.speed.harness import STANDARD
-from benchmarks.speed.tables import Pair, Speedup, duration, number, table
+from benchmarks.speed.tables import Pair, duration, number, table
 from benchmarks.speed.timing import read, repeated
 
 KINDS = {
@@ -17,8 +17,6 @@ KINDS = {
     "peaked": lambda dim: integrands.diagonal_peaks(2, dim),
 }
 DIMS, BUDGETS = (4, 8), (10**5, 10**6, 10**7)
-GOAL = Speedup("`integrate`, for each evaluation, beside `vegas`", 4, 10)
-GOALS = (GOAL,)
 
 
 def _figures(work, problem, budget, compiles):
@@ -72,4 +70,4 @@ def report(bench):
         times = [*(number(1e9 * side["seconds"]) for side in sides), pair.ratio]
         errors = [f"{side['error']:.1e} ({side['runs']})" for side in sides]
         rows.append([kind, dim, f"{budget:,}", *times, duration(pair.ours["first"]), *errors])
-    return [table(names, rows)], {GOAL: [pair.ratio for pair in pairs.values()]}
+    return [table(names, rows)]

@@ -7,12 +7,10 @@ from scipy import stats
 
 import ais_jax as aj
 from benchmarks.problems import paper_density
-from benchmarks.speed.tables import Pair, Speedup, table
+from benchmarks.speed.tables import Pair, table
 from benchmarks.speed.timing import read, repeated
 
 BUDGET, REPLICATES = 5000, 200
-GOAL = Speedup("200 replicates of a solver, beside 200 calls", 3, 10)
-GOALS = (GOAL,)
 
 
 def probability(key, _, budget):
@@ -59,4 +57,4 @@ def report(bench):
     )
     names = "solver", "200 calls", "`replicate`", "ratio", "first call"
     rows = [(f"`{name}`", *pair.times) for name, pair in pairs.items()]
-    return [table(names, rows)], {GOAL: [pair.ratio for pair in pairs.values()]}
+    return [table(names, rows)]

@@ -7,12 +7,10 @@ import ais_jax as aj
 from benchmarks.mixtures import broad_mixture
 from benchmarks.problems import LOG_2PI
 from benchmarks.speed.harness import STANDARD
-from benchmarks.speed.tables import Pair, Speedup, table
+from benchmarks.speed.tables import Pair, table
 from benchmarks.speed.timing import read, repeated, rms
 
 SCHEDULE = [5000] * 20
-GOAL = Speedup("`mpmc` with 10 components, beside pypmc", 30, 100)
-GOALS = (GOAL,)
 
 
 def standard_normal(x):
@@ -69,5 +67,4 @@ def report(bench):
         (dim, *p.times, f"{p.peer['error']:.1e}", f"{p.ours['error']:.1e}", p.peer["live"])
         for dim, p in pairs.items()
     ]
-    ratios = [pair.ratio for pair in pairs.values()]
-    return [table([*names, "pypmc's live components"], rows)], {GOAL: ratios}
+    return [table([*names, "pypmc's live components"], rows)]

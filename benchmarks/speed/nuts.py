@@ -11,13 +11,11 @@ import ais_jax as aj
 from benchmarks import problems
 from benchmarks.posteriors import load_posteriors
 from benchmarks.speed.harness import STANDARD, UnavailableError
-from benchmarks.speed.tables import Ratio, Speedup, duration, number, table
+from benchmarks.speed.tables import Ratio, duration, number, table
 from benchmarks.speed.timing import cores, read, repeated, timed
 
 WARM_UP, DRAWS, MOST_SECONDS_OF_WARM_UP = 1000, 2000, 20
 PEERS = "NumPyro", "BlackJAX"
-GOAL = Speedup("`sample`, effective draws a second, beside NUTS", 10, 50)
-GOALS = (GOAL,)
 
 
 def load(name, folder):
@@ -155,21 +153,19 @@ def report(bench):
     if not (bench.posteriors and (bench.posteriors / "posteriors.py").exists()):
         raise UnavailableError(f"{bench.posteriors} has no posteriors.py. Set POSTERIORS.")
     found = bench.each(load_posteriors(bench.posteriors), lambda name: compare(bench, name))
-    ratios, rates, firsts = [], [], []
+    rates, firsts = [], []
     for name, (ours, *peers) in found.items():
         sides = *peers, ours
-        ratios.append(Ratio.of(ours, *peers))
         speeds = ["≤ " * s.get("is_bound", 0) + number(ours["ess"] / s["seconds"]) for s in sides]
         errors = [f"{side['error']:.3f}" if "error" in side else "–" for side in sides]
         name += " (not reliable)" * (not ours["reliable"])
-        rates.append([name, *speeds, ratios[-1], " / ".join(errors)])
+        rates.append([name, *speeds, Ratio.of(ours, *peers), " / ".join(errors)])
         times = [duration(side["first"], side.get("is_bound", False)) for side in sides]
         firsts.append(
             [name, *times, " / ".join(number(s["ess"]) if "ess" in s else "–" for s in sides)]
         )
     names = *PEERS, "`sample`"
-    tables = [
+    return [
         table(["effective draws a second", *names, "ratio", "worst mean of each, in sd"], rates),
         table(["first call", *names, "ESS of each"], firsts),
     ]
-    return tables, {GOAL: ratios}

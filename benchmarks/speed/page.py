@@ -2,8 +2,6 @@
 
 import re
 
-from benchmarks.speed.tables import line, table
-
 
 def _span(text, name):
     found = re.search(f"<!-- bench {name} -->\n(.*?)<!-- end {name} -->", text, re.DOTALL)
@@ -19,19 +17,6 @@ def block_of(text, name):
 def with_block(text, name, block):
     start, end = _span(text, name)
     return f"{text[:start]}\n{block}\n\n{text[end:]}"
-
-
-def with_summary(text, goals, figures, is_complete=True):
-    """Renew the rows of the goals that have figures. The others stay as the page has them."""
-    old = {row.split(" | ")[0][2:]: row for row in block_of(text, "summary").splitlines()}
-    rows = [table(["work", "target", "aim", "measured", "met"], [])]
-    for goal in goals:
-        if figures.get(goal):
-            *cells, met = goal.cells(figures[goal])
-            rows.append(line([goal.work, *cells, met if is_complete else "rows are missing"]))
-        else:
-            rows.append(old.get(goal.work, line([goal.work, "", "", "not measured", ""])))
-    return with_block(text, "summary", "\n".join(rows))
 
 
 def caption(section, records, failures):

@@ -10,16 +10,13 @@ from benchmarks.rare_events import ADAPTIVE, peer_event
 from benchmarks.reliability import STANDARD as EVENTS
 from benchmarks.speed.harness import STANDARD
 from benchmarks.speed.ladder import Climb, race
-from benchmarks.speed.tables import Ratio, Speedup, duration, table
+from benchmarks.speed.tables import Ratio, duration, table
 from benchmarks.speed.timing import inside_jit, read, timed
 
 TOLERANCE, SEEDS, PEER_SECONDS, BLOCK = 0.05, 20, 3.0, 125
 METHODS = *ADAPTIVE, "FORM-IS", "directional", "Monte Carlo"
 # Problems of one dimension share most of their compiled code, and so a process.
 GROUPS = ("four branches", "max > 6", "min > 6", "RP22", "RP28", "RP111"), ("RP107", "PERT")
-GOAL = Speedup("`probability`, time to 5%, beside OpenTURNS", 5, 20)
-JITTED = GOAL._replace(work="`probability` inside `jax.jit`, likewise")
-GOALS = GOAL, JITTED
 
 
 def _library(event):
@@ -114,20 +111,17 @@ def compare(bench, names, setting=STANDARD):
 
 def report(bench):
     groups = bench.each(GROUPS, lambda names: compare(bench, names[:1] if bench.quick else names))
-    ratios, compiled, rows, details = [], [], [], []
+    rows, details = [], []
     for name, (ours, peers) in (item for group in groups.values() for item in group.items()):
-        ratios.append(Ratio.of(ours, *peers.values()))
+        best = Ratio.of(ours, *peers.values())
         adaptive = Ratio.of(ours, *(peers[method] for method in ADAPTIVE))
         figures = f"{ours['size']:,}", f"{ours['rmse']:.1%}", f"{ours['reliable']}/{SEEDS}"
-        rows.append(
-            [name, EVENTS[name].dim, *figures, duration(ours["seconds"]), ratios[-1], adaptive]
-        )
+        rows.append([name, EVENTS[name].dim, *figures, duration(ours["seconds"]), best, adaptive])
         whole = bench.measure(jitted, name, int(ours["size"]))
-        compiled.append(Ratio.of(whole, *peers.values()))
-        rows[-1] += [duration(whole["seconds"]), compiled[-1], duration(whole["first"])]
+        compiled = Ratio.of(whole, *peers.values())
+        rows[-1] += [duration(whole["seconds"]), compiled, duration(whole["first"])]
         details.append([name, *(duration(p["seconds"], p["is_bound"]) for p in peers.values())])
     names = "problem", "d", "budget", "RMSE", "reliable", "`probability`"
     ratio_names = "ratio to the best", "to the best adaptive method"
     ratio_names += "inside `jax.jit`", "its ratio to the best", "its first call"
-    tables = table([*names, *ratio_names], rows), table(["OpenTURNS", *METHODS], details)
-    return tables, {GOAL: ratios, JITTED: compiled}
+    return [table([*names, *ratio_names], rows), table(["OpenTURNS", *METHODS], details)]

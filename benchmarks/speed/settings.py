@@ -4,7 +4,6 @@ from benchmarks.speed import amis, integrate, mpmc, nuts, probability, wais
 from benchmarks.speed.harness import STANDARD, Setting
 from benchmarks.speed.tables import Ratio, duration, table
 
-GOALS = ()
 SETTINGS = {
     "standard": STANDARD,
     "one core": Setting(cores=1),
@@ -49,4 +48,4 @@ def report(bench):
         [row.partition(", beside")[0], *times]
         for row, *times in cells(lambda ours, *_: duration(ours["first"]))
     ]
-    return [ratios, table(["first call", *settings], firsts)], {}
+    return [ratios, table(["first call", *settings], firsts)]

@@ -1,7 +1,6 @@
-"""Figures, goals and Markdown tables."""
+"""Figures and Markdown tables."""
 
 import math
-import statistics
 from typing import NamedTuple
 
 
@@ -40,13 +39,6 @@ class Ratio(NamedTuple):
         value = best["seconds"] / ours["seconds"] if math.isfinite(ours["seconds"]) else 0.0
         return cls(value, best.get("is_bound", False))
 
-    @classmethod
-    def mean(cls, ratios):
-        """The geometric mean."""
-        values = [ratio.value for ratio in ratios]
-        value = statistics.geometric_mean(values) if all(values) else 0.0
-        return cls(value, any(ratio.is_bound for ratio in ratios))
-
     def __str__(self):
         return "≥ " * self.is_bound + number(self.value)
 
@@ -66,38 +58,3 @@ class Pair(NamedTuple):
         """The peer's time, the library's, their ratio, and the library's first call."""
         peer, ours = duration(self.peer["seconds"]), duration(self.ours["seconds"])
         return peer, ours, self.ratio, duration(self.ours["first"])
-
-
-class Speedup(NamedTuple):
-    """A goal: how many times as fast as a peer every row should be."""
-
-    work: str
-    must: float
-    aim: float
-
-    def cells(self, ratios):
-        mean = Ratio.mean(ratios)
-        short = [ratio for ratio in ratios if ratio.value < self.must]
-        if not short:
-            met = "yes, and the aim" if min(ratios).value >= self.aim else "yes"
-        elif all(ratio.is_bound for ratio in short):
-            met = "undecided: a peer was cut off"
-        else:
-            met = f"in {len(ratios) - len(short)} of {len(ratios)} rows"
-            met = "no" if len(short) == len(ratios) else met
-        spread = f" ({min(ratios)} to {max(ratios)})" * (len(ratios) > 1)
-        return f"{self.must} times", self.aim, f"{mean}{spread}", met
-
-
-class Wait(NamedTuple):
-    """A goal: the most seconds that something should take."""
-
-    work: str
-    must: float
-    aim: float | None = None
-
-    def cells(self, times):
-        [seconds] = times
-        met = "yes, and the aim" if seconds <= (self.aim or 0) else "yes"
-        aim = f"{self.aim} s" if self.aim else "–"
-        return f"{self.must} s", aim, f"{seconds:.2f} s", met if seconds <= self.must else "no"

@@ -8,13 +8,10 @@ from benchmarks.paper import DIMS, paper_method
 from benchmarks.problems import paper_density
 from benchmarks.speed import baselines
 from benchmarks.speed.harness import STANDARD
-from benchmarks.speed.tables import Pair, Speedup, table
+from benchmarks.speed.tables import Pair, table
 from benchmarks.speed.timing import read, repeated
 
 SCHEDULE, REPLICATES = [2000] * 50, 100
-MANY = Speedup("100 wAIS replicates, beside NumPy", 8, 20)
-ONE = Speedup("one wAIS run, beside NumPy", 4, 8)
-GOALS = MANY, ONE
 
 
 def typical_error(means):
@@ -58,5 +55,4 @@ def report(bench):
         for runs, pairs in ((REPLICATES, many), (1, one))
         for dim, pair in pairs.items()
     ]
-    ratios = {MANY: [p.ratio for p in many.values()], ONE: [p.ratio for p in one.values()]}
-    return [table(names, rows)], ratios
+    return [table(names, rows)]

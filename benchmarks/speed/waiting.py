@@ -11,7 +11,7 @@ import numpy as np
 
 import ais_jax as aj
 from benchmarks.problems import paper_density
-from benchmarks.speed.tables import Wait, duration, table
+from benchmarks.speed.tables import duration, table
 from benchmarks.speed.timing import read, timed
 
 DIM = 4
@@ -35,10 +35,6 @@ def _integrate(key):
 
 
 WORK = {"run": _run, "sample": _sample, "probability": _probability, "integrate": _integrate}
-WAITS = {name: Wait(f"the first call of `{name}`", 8, 3) for name in WORK}
-WAITS["run"] = Wait("compiling `run` and its verdict", 2)
-IMPORT = Wait("what `import ais_jax` adds to `import jax`", 0.3)
-GOALS = *WAITS.values(), IMPORT
 
 _TIME_IMPORTS = """
 from time import perf_counter as now
@@ -79,14 +75,13 @@ def imports():
 
 def report(bench):
     found = bench.each(WORK, lambda name: [bench.measure(f, name) for f in (calls, with_cache)])
-    figures, rows = {}, []
+    rows = []
     for name, (cold, cached) in found.items():
         compiling = cold["first"] - cold["second"]
-        figures[WAITS[name]] = [compiling if name == "run" else cold["first"]]
         times = cold["first"], cold["second"], compiling, cached["first"]
         same = "yes" if cached["answer"] == cold["answer"] else "no"
         rows.append([f"`{name}`", *map(duration, times), same])
     names = "", "first call", "second call", "compiling", "first call, warm cache", "same answer"
     of_jax, added = bench.measure(imports)
     importing = table(["`import jax`", "`import ais_jax` adds"], [map(duration, (of_jax, added))])
-    return [table(names, rows), importing], figures | {IMPORT: [added]}
+    return [table(names, rows), importing]
