@@ -4,39 +4,17 @@ from pathlib import Path
 import ais_jax
 
 ROOT = Path(ais_jax.__file__).parent
-LAYERS = [
-    "__main__",
-    "__init__",
-    "diagnostics",
-    "estimators",
-    "mis",
-    "paths",
-    "resampling",
-    "weightings",
-    "what_if",
-    "plot",
-    "saving",
-    "studies",
-    "interop",
-    "solvers",
-    "tuning",
-    "methods",
-    "toolkit",
-    "engine",
-    "adaptation",
-    "estimation",
-    "proposals",
-    "kernels",
-    "_precision",
-    "_data",
-    "_inputs",
-    "_layout",
-    "_tables",
-    "_pytree",
-    "_opaque",
-    "_slices",
-    "_device",
-]
+# The schema knows every class that can be saved, and checkpoints need the rest of `saving`.
+LAYERS = """
+    __main__ __init__ paths weightings plot saving.files saving.description saving.schema studies
+    interop solvers tuning methods diagnostics estimators mis resampling what_if toolkit engine
+    runtime functions saving adaptation estimation proposals kernels
+    _compiling _precision _data _inputs _layout _tables _pytree _opaque _device
+""".split()  # noqa: SIM905
+
+
+def layer_of(parts):
+    return next((it for it in (".".join(parts[:2]), *parts[:1]) if it in LAYERS), "__init__")
 
 
 def imported_layers(path):
@@ -48,13 +26,13 @@ def imported_layers(path):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         for package, *rest in (name.split(".") for name in names):
             if package == "ais_jax":
-                yield rest[0] if rest and rest[0] in LAYERS else "__init__"
+                yield layer_of(rest)
 
 
 def test_imports_point_down():
     paths = list(ROOT.rglob("*.py"))
     assert paths
     for path in paths:
-        own = LAYERS.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
+        own = LAYERS.index(layer_of(path.relative_to(ROOT).with_suffix("").parts))
         for layer in imported_layers(path):
             assert LAYERS.index(layer) >= own, f"{path} imports {layer}"

@@ -188,7 +188,7 @@ def test_convergence_ends_at_the_results_own_estimate_and_interval(make, quantit
 
 
 def test_a_curve_that_ends_elsewhere_says_so():
-    result = amis().replace(_record=amis()._record.replace(past=None))
+    result = amis().replace(_record=amis()._record.replace(draws=None))
     ax = plot.convergence(result, "mean", 1)
     assert ax.lines[0].get_ydata()[-1] != ax.lines[1].get_ydata() == result.mean.value[1]
     assert "line: each draw under its own proposal" in notes(ax)

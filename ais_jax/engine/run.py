@@ -30,7 +30,7 @@ from ais_jax.engine.steps import (
     start,
     step,
 )
-from ais_jax.functions.evaluator import Boxed, Evaluator
+from ais_jax.functions.evaluator import NEEDS_PYTHON, Boxed, Evaluator
 from ais_jax.functions.jaxprs import factorises_batches
 from ais_jax.functions.journal import draws_by_batch
 from ais_jax.functions.target import Target, as_target
@@ -152,6 +152,8 @@ class Run(Pytree):
 
     def python_state(self, key: Array, path: Any = None) -> State:
         """The state after every batch. Pausing between chunks of batches changes no bit."""
+        if is_tracing():
+            raise TypeError(NEEDS_PYTHON)
         mesh, setup, functions = self.evaluator.mesh, self.setup, self.evaluator.functions
         if mesh is not None:
             problem = key, self.method, setup.plan.sizes, functions

@@ -29,6 +29,7 @@ from ais_jax.functions.program import NotRealError, Program, as_tree, at_columns
 from ais_jax.functions.target import Target, Values, args_for, require_one_number
 from ais_jax.proposals.base import dimension, draw_dtype
 
+NEEDS_PYTHON = "A BlackBox runs in Python, so it cannot be used inside jit, vmap or grad."
 _NUMBER = Layout.of(0.0)
 
 
@@ -221,9 +222,7 @@ class Evaluator(Pytree):
         self, points: Array, count: int | None, may_be_complex: bool
     ) -> tuple[Self, Values]:
         if is_traced((points, self)):
-            raise TypeError(
-                "A BlackBox runs in Python, so it cannot be used inside jit, vmap or grad."
-            )
+            raise TypeError(NEEDS_PYTHON)
         draws, rows, seen = np.asarray(points).T[:count], {}, self
         with contextlib.ExitStack() as stack:
             # The score goes first, so that an integrand that calls it is answered from its values.

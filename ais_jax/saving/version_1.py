@@ -124,7 +124,7 @@ def as_then(value: Any) -> Any:
     if type(value).__name__ != "DefensiveMixture":
         return value
     fields = {"cushions" if k == "heavy_shares" else k: it for k, it in vars(value).items()}
-    return _instance("DefensiveMixture", fields)
+    return _instance("CushionedMixture", fields)
 
 
 def _instance(name: str, attributes: dict[str, Any]) -> Any:

@@ -38,7 +38,9 @@ def test_a_result_comes_back_whole_with_its_data(path, result):
 
 
 def test_a_run_that_was_cut_short_comes_back(path, result):
-    state = aj.engine.steps.cut_short(aj.engine.init(KEY, METHOD, SCHEDULE), 2)
+    state = aj.engine.steps.cut_short(
+        aj.engine.init(KEY, METHOD, SCHEDULE, integrand_shape=(2,)), 2
+    )
     short = result.replace(_record=result._record.replace(setup=state.setup))
     aj.save(path, short)
     assert_same(aj.load(path), short)
@@ -103,7 +105,7 @@ def test_arrays_that_cannot_be_replaced_never_come_from_like_in_silence(path):
 
 def test_a_field_that_was_added_later_gets_its_default(path, result):
     aj.save(path, result)
-    rewrite(path, ('"levels": null, ', ""))
+    rewrite(path, ('"covariance": null, ', ""))
     assert_same(aj.load(path), result)
 
 
@@ -147,7 +149,10 @@ def flip_a_bit(path):
         (lambda path: rewrite(path, extra=np.array([print])), "pickled"),
         (compress, "compressed"),
         (declare_a_petabyte, "declares an array size"),
-        (lambda path: rewrite(path, ('"width": ', '"width": 99999999999')), "absurd size"),
+        (
+            lambda path: rewrite(path, ('"batch_size": ', '"batch_size": 99999999999')),
+            "absurd size",
+        ),
         (lambda path: rewrite(path, ('"student_t"', '"os.getcwd"')), "class 'os.getcwd'"),
         (lambda path: rewrite(path, ('"ess":', '"expect":')), "other fields"),
         (lambda path: rewrite(path, **{"content.ess": np.ones(3)}), r"ess has shape \(3,\)"),
