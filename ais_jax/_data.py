@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from ais_jax._closures import is_pandas, variables_within
 from ais_jax._device import device
 from ais_jax._inputs import refuse_mask
-from ais_jax._opaque import is_pandas, variables_within
 from ais_jax._pytree import Partition, fits, is_traced
 
 T = TypeVar("T")

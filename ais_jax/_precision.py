@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._opaque import variables_within
+from ais_jax._closures import variables_within
 from ais_jax._pytree import Pytree, is_traced, is_tracing
 
 P = ParamSpec("P")

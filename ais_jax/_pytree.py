@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
+from ais_jax._closures import Opaque, forget_stale_code
 from ais_jax._device import device
-from ais_jax._opaque import Opaque, forget_stale_code
 
 T = TypeVar("T")
 

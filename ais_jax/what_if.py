@@ -15,7 +15,7 @@ from ais_jax._compiling import compiled
 from ais_jax._inputs import as_finite, float_dtype
 from ais_jax._pytree import Pytree, is_traced
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.tails import TailFit
 from ais_jax.estimation.verdict import LEAST_ESS
 from ais_jax.kernels import tails, weights
 from ais_jax.kernels.linalg import matmul

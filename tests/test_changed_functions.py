@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import ais_jax as aj
-from ais_jax._opaque import Opaque
+from ais_jax._closures import Opaque
 from ais_jax.proposals import Transformed, laplace
 from tests.checks import assert_right, count_compilations
 

@@ -11,6 +11,7 @@ import optax
 import pytest
 
 import ais_jax as aj
+from ais_jax import _compiling
 from ais_jax.solvers.integral.api import METHODS
 from tests.checks import count_compilations
 
@@ -116,6 +117,20 @@ def test_data_of_a_new_length_compile_only_the_users_function():
     with count_compilations() as compiled:
         read(11)
     assert len(compiled) == 2  # Its values, and its gradients.
+
+
+def test_near_the_limit_on_memory_maps_the_caches_are_cleared(tmp_path, monkeypatch):
+    double, three = jax.jit(lambda x: 2 * x), np.float64(3)
+    for name, text in (("_MAPS", "map\n" * 80), ("_MOST_MAPS", "100")):
+        (tmp_path / name).write_text(text)
+        monkeypatch.setattr(_compiling, name, tmp_path / name)
+    monkeypatch.setattr(_compiling, "_SECONDS_BETWEEN_LOOKS", 0)
+    double(three)
+    with pytest.warns(UserWarning, match="limit on memory maps"):
+        _compiling.make_room_to_compile()
+    with count_compilations() as compiled:
+        assert double(three) == 6
+    assert compiled
 
 
 SCRIPT = """

@@ -8,9 +8,12 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+from scipy import integrate, stats
 
 import ais_jax as aj
+from ais_jax.__main__ import EFFECTS, ERRORS, log_density
 from tests.checks import assert_right
 
 ROOT = Path(__file__).parents[1]
@@ -29,6 +32,29 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     # The evidence by quadrature.
     assert abs(value + 31.311349) < 6 * stderr < 0.02
     assert ": reliable" in printed
+
+
+def test_the_readmes_first_figure_holds_on_eight_schools():
+    """Given tau the model is normal, so one quadrature over tau gives the exact answers."""
+
+    def weighted_moments(tau):
+        cov = 25 + np.diag(tau**2 + ERRORS**2)
+        density = stats.multivariate_normal(np.zeros(8), cov).pdf(EFFECTS)
+        # The covariances of mu and of each z with the data.
+        links = np.vstack([np.full(8, 25.0), tau * np.eye(8)])
+        mean = links @ np.linalg.solve(cov, EFFECTS)
+        variance = np.r_[25, np.ones(8)] - np.sum(links.T * np.linalg.solve(cov, links.T), axis=0)
+        moments = np.r_[1, tau, mean, tau**2, variance + mean**2]
+        return stats.halfcauchy.pdf(tau, 0, 5) * density * moments
+
+    totals = integrate.quad_vec(weighted_moments, 0, np.inf, epsabs=0)[0]
+    mean, square = np.split(totals[1:] / totals[0], 2)
+    init = {"mu": 0.0, "tau": 1.0, "z": np.zeros(8)}
+    for key in jax.random.split(jax.random.key(0), 5):
+        fit = aj.sample(key, log_density, init, bounds={"tau": (0, None)})
+        found = np.hstack([fit.mean.value[name] for name in ("tau", "mu", "z")])
+        assert np.abs((found - mean) / np.sqrt(square - mean**2)).max() < 0.05
+        assert abs(fit.log_z.value - np.log(totals[0])) < 0.02
 
 
 def examples(page):

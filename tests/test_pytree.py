@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ais_jax._opaque import Opaque
+from ais_jax._closures import Opaque
 from ais_jax._pytree import Partition, Pytree, static
 
 pytestmark = pytest.mark.core

@@ -16,7 +16,7 @@ from ais_jax.adaptation.mixture_weights import MixtureRule
 from ais_jax.adaptation.moment_matching import compose_roots, shrink_to_identity, transform_spread
 from ais_jax.kernels import linalg
 from ais_jax.kernels.cpu import for_each
-from ais_jax.kernels.moments import Moments, blend_moments, column_moments, square_like
+from ais_jax.kernels.estimates import Moments, blend_moments, column_moments, square_like
 from ais_jax.kernels.weights import (
     divide,
     ess,

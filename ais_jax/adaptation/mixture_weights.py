@@ -11,8 +11,8 @@ from ais_jax._inputs import as_count, as_number, as_positive
 from ais_jax._pytree import is_traced, static
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.estimation.optimal_weights import optimal_weights
+from ais_jax.kernels.densities import by_blocks_of_draws, log_responsibilities
 from ais_jax.kernels.linalg import matmul
-from ais_jax.kernels.mixtures import by_blocks_of_draws, log_responsibilities
 from ais_jax.proposals.mixture import Mixture
 
 # The least weight of a component, as a fraction of an equal share.

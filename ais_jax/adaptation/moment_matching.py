@@ -9,7 +9,7 @@ from jax import Array
 from ais_jax._pytree import is_traced, static
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.kernels import linalg
-from ais_jax.kernels.moments import Moments, blend_moments, column_moments, square_like
+from ais_jax.kernels.estimates import Moments, blend_moments, column_moments, square_like
 from ais_jax.kernels.weights import divide
 from ais_jax.proposals.elliptical import Elliptical, StudentT
 

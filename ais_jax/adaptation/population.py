@@ -11,7 +11,7 @@ from ais_jax._inputs import as_count
 from ais_jax._pytree import select, static
 from ais_jax.adaptation.base import Adaptation, Batch, Lesson
 from ais_jax.adaptation.mixture_weights import require_mixture
-from ais_jax.kernels.mixtures import by_blocks_of_draws, log_responsibilities
+from ais_jax.kernels.densities import by_blocks_of_draws, log_responsibilities
 from ais_jax.kernels.weights import divide, finite_or_zero, log_sum, log_weights, normalize
 from ais_jax.proposals.elliptical import Elliptical
 from ais_jax.proposals.mixture import Mixture

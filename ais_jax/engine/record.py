@@ -17,8 +17,7 @@ from ais_jax.engine.method import Method, Setup
 from ais_jax.engine.reweight import final_ratios
 from ais_jax.estimation.estimate import Estimate, allow_for_unseen, is_constant
 from ais_jax.estimation.sums import Entry
-from ais_jax.estimation.tail_check import checked
-from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.tails import TailFit, checked
 from ais_jax.estimation.verdict import LEAST_ESS, Finding
 from ais_jax.estimation.weightings import Pooled, Stages, Weighting, first_settled
 from ais_jax.functions.faults import Faults

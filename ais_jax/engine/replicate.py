@@ -32,8 +32,15 @@ from ais_jax.runtime.checkpoint import (
     open_checkpoint,
     refuse_while_tracing,
 )
-from ais_jax.runtime.chunks import Mapped, Runs, Worker
-from ais_jax.runtime.collecting import MOST_REPLICATES, collect, collect_on_device, has_form
+from ais_jax.runtime.chunks import (
+    MOST_REPLICATES,
+    Mapped,
+    Runs,
+    Worker,
+    collect,
+    collect_on_device,
+    has_form,
+)
 from ais_jax.runtime.devices import require_same
 from ais_jax.runtime.entry_points import in_dtype, resumable
 from ais_jax.runtime.loop import as_one_of_many, progress_bar

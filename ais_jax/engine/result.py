@@ -19,9 +19,8 @@ from ais_jax.engine import report
 from ais_jax.engine.diagnosis import Diagnosis, diagnose
 from ais_jax.engine.ledger import Draws
 from ais_jax.engine.record import History, Record, as_total, history_of
-from ais_jax.estimation.divergence import Divergence
 from ais_jax.estimation.estimate import Estimate, shaped
-from ais_jax.estimation.tail_check import exists, judged, with_tails, withheld
+from ais_jax.estimation.tails import Divergence, exists, judged, with_tails, withheld
 from ais_jax.estimation.verdict import Finding, is_reliable, may_not_exist, nan_mark, sentences
 from ais_jax.functions.evaluator import at_draws
 from ais_jax.functions.rounding import is_rounded, log_density_rounding, widened_by

@@ -4,7 +4,6 @@ import collections
 import concurrent.futures
 import contextlib
 import dataclasses
-import dis
 import functools
 import hashlib
 import io
@@ -23,7 +22,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from ais_jax._opaque import Opaque
+from ais_jax._closures import Opaque, members, read_by
 from ais_jax._pytree import Partition
 from ais_jax.functions.program import Program
 
@@ -34,6 +33,9 @@ _INCIDENTAL = (
     *(np.random.Generator, np.random.RandomState, random.Random),
     *(logging.Logger, io.IOBase, concurrent.futures.Executor),
 )
+
+_DEEPEST_NAMED = 20
+_COLLECTIONS = (list, tuple, set, frozenset, collections.deque)
 
 
 @dataclasses.dataclass
@@ -95,7 +97,7 @@ def _parts(value: Any) -> Iterator[Any]:
     elif isinstance(value, types.ModuleType):
         yield value.__name__.encode()
     elif isinstance(value, type):
-        yield value.__name__, _members(value)
+        yield value.__name__, [it for _, it in members(value, _is_installed)]
     elif isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         yield jax.random.key_data(value)
     elif hasattr(type(value), "__array__"):
@@ -123,7 +125,8 @@ def _parts(value: Any) -> Iterator[Any]:
     elif isinstance(value, types.CodeType):
         yield value.co_code, value.co_consts, value.co_names
     elif isinstance(value, types.FunctionType):
-        yield value.__code__, value.__defaults__, value.__kwdefaults__, _variables(value)
+        read = [it for _, it in read_by(value, _is_installed, "LOAD_GLOBAL")]
+        yield value.__code__, value.__defaults__, value.__kwdefaults__, read
     elif isinstance(value, types.MethodType):
         yield value.__func__, value.__self__
     elif isinstance(value, functools.partial):
@@ -138,7 +141,7 @@ def _attributes(value: Any) -> Iterator[Any]:
     if isinstance(value, _INCIDENTAL):
         return
     # Such as a jitted or cached function.
-    if callable(value) and hasattr(value, "__wrapped__") and not _members(kind):
+    if callable(value) and hasattr(value, "__wrapped__") and not any(members(kind, _is_installed)):
         yield value.__wrapped__
         return
     slots = (name for base in kind.__mro__ for name in vars(base).get("__slots__", ()))
@@ -149,43 +152,9 @@ def _attributes(value: Any) -> Iterator[Any]:
     yield state if hasattr(value, "__dict__") or state else _without_address(value)
 
 
-def _members(kind: type) -> list[Any]:
-    """The methods and constants of a user's class."""
-    own = [base for base in kind.__mro__ if not is_library(sys.modules.get(base.__module__))]
-    return [
-        getattr(member, "fget", None) or getattr(member, "__func__", member)
-        for base in own
-        for name, member in vars(base).items()
-        if not name.startswith(("__", "_abc_")) or name == "__call__"
-    ]
-
-
-def _variables(function: types.FunctionType) -> list[Any]:
-    """What it closes over, and what it names outside itself unless it belongs to a library."""
-    found = []
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # An empty cell.
-            found.append(cell.cell_contents)
-    if is_library(sys.modules.get(function.__globals__.get("__name__", ""))):
-        return found
-    codes = [function.__code__]
-    for code in codes:
-        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
-    names = [name for code in codes for name in code.co_names]
-    steps = (step for code in codes for step in dis.get_instructions(code))
-    found += [function.__globals__.get(it.argval) for it in steps if it.opname == "LOAD_GLOBAL"]
-    # The list grows, as for ``package.module.constant``.
-    followed = set()
-    for item in found:
-        if isinstance(item, types.ModuleType) and item not in followed and not is_library(item):
-            followed.add(item)
-            found += [vars(item).get(name) for name in names]
-    return found
-
-
-def is_library(module: types.ModuleType | None) -> bool:
-    """Whether this module is installed, and so no part of the user's own code."""
-    if module is None or module.__name__ == "__main__":
+def _is_installed(name: str) -> bool:
+    """Whether the module of this name is installed, and so no part of the user's own code."""
+    if (module := sys.modules.get(name)) is None or name == "__main__":
         return False
     package, file = module.__name__.partition(".")[0], vars(module).get("__file__") or ""
     return package == "ais_jax" or package in sys.stdlib_module_names or "-packages" in file
@@ -236,3 +205,62 @@ def _is_thunk(value: Any) -> bool:
 
 def _without_address(value: Any) -> str:
     return re.sub("0x[0-9a-f]{6,}", "", repr(value))
+
+
+def variables_of(**roots: Any) -> dict[str, str]:
+    """A digest of each number, array and word that can be reached through a user's own code.
+
+    They are kept by name, so that a black box's variables can be told from its code.
+    """
+    found: dict[str, dict[str, None]] = {}
+    seen: dict[int, Any] = {}
+
+    def visit(name: str, value: Any, depth: int) -> None:
+        if _is_data(value):
+            # Two closures of one function have variables of the same name.
+            found.setdefault(name, {})[fingerprint(value)] = None
+        elif id(value) not in seen and depth < _DEEPEST_NAMED:
+            seen[id(value)] = value
+            # Anything can be among a function's variables, such as a handle that is closed.
+            with contextlib.suppress(Exception):
+                for inner, part in list(_named_parts(name, value)):
+                    visit(inner, part, depth + 1)
+
+    for name, root in roots.items():
+        visit(name, root, 0)
+    return {name: "".join(digests) for name, digests in found.items()}
+
+
+def _is_data(value: Any, depth: int = 0) -> bool:
+    if isinstance(value, str):
+        # A path may lead to a scratch folder that is new in each process.
+        return "/" not in value and os.sep not in value
+    if isinstance(value, _COLLECTIONS) and not hasattr(value, "_fields"):
+        return depth < _DEEPEST_NAMED and all(_is_data(item, depth + 1) for item in value)
+    return np.isscalar(value) or isinstance(value, range) or hasattr(type(value), "__array__")
+
+
+def _named_parts(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, types.FunctionType):
+        code, defaults = value.__code__, (value.__defaults__ or ())[::-1]
+        given = dict(zip(code.co_varnames[: code.co_argcount][::-1], defaults, strict=False))
+        for key, default in (given | (value.__kwdefaults__ or {})).items():
+            yield f"{value.__name__}'s {key}", default
+        yield from dict(read_by(value, _is_installed, "LOAD_GLOBAL")).items()
+    elif isinstance(value, types.MethodType):
+        yield from ((name, value.__func__), (name, value.__self__))
+    elif isinstance(value, functools.partial):
+        yield from ((name, value.func), (f"{name}.args", value.args), (name, value.keywords))
+    elif isinstance(value, dict):
+        yield from ((f"{name}[{k!r}]", it) for k, it in value.items() if isinstance(k, str | int))
+    elif isinstance(value, list | tuple):
+        yield from ((f"{name}[{k}]", it) for k, it in enumerate(value))
+    elif isinstance(value, type):
+        yield from members(value, _is_installed)
+    elif not _is_installed(type(value).__module__) or isinstance(value, types.SimpleNamespace):
+        slots = (key for base in type(value).__mro__ for key in vars(base).get("__slots__", ()))
+        state = {key: getattr(value, key, None) for key in slots} | getattr(value, "__dict__", {})
+        yield from ((f"{name}.{key}", it) for key, it in state.items() if key != "_cache")
+        yield name, type(value)
+    elif callable(value):
+        yield name, getattr(value, "__wrapped__", None)

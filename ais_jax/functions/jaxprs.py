@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from ais_jax._opaque import Opaque
+from ais_jax._closures import Opaque
 from ais_jax._pytree import is_traced
 
 _LAPACK = frozenset(

@@ -17,12 +17,12 @@ import numpy as np
 from jax import Array
 
 from ais_jax import _data
+from ais_jax._closures import Opaque, holds_users_code
 from ais_jax._compiling import jit
 from ais_jax._data import as_data
 from ais_jax._device import device
 from ais_jax._inputs import float_dtype
 from ais_jax._layout import Layout
-from ais_jax._opaque import Opaque, holds_users_code
 from ais_jax._pytree import Partition, Pytree, is_traced, keys_as_words, static
 from ais_jax.functions import jaxprs
 from ais_jax.functions.jaxprs import Trace, cost_of

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from ais_jax._closures import is_library
 from ais_jax._inputs import as_args, as_function
 from ais_jax._layout import Layout
-from ais_jax._opaque import is_library
 from ais_jax._pytree import Pytree, static
 from ais_jax.functions.black_box import BlackBox
 

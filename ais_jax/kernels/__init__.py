@@ -4,15 +4,21 @@ They work under ``jit``, ``vmap`` and ``grad``. Draws are rows, of shape ``(n, d
 logarithms, with the draws along their last axis. Unlike a ``Result``, they give no verdict.
 """
 
-from ais_jax.kernels.elliptical import (
+from ais_jax.kernels.densities import (
     draw_gaussian,
     draw_student,
     gaussian_log_prob,
+    mixture_log_prob,
     student_log_prob,
 )
-from ais_jax.kernels.estimates import log_mean_weight, stage_log_weights, weighted_mean
-from ais_jax.kernels.mixtures import mixture_log_prob
-from ais_jax.kernels.moments import WeightedMoments, merge_moments, weighted_moments
+from ais_jax.kernels.estimates import (
+    WeightedMoments,
+    log_mean_weight,
+    merge_moments,
+    stage_log_weights,
+    weighted_mean,
+    weighted_moments,
+)
 from ais_jax.kernels.resampling import multinomial, residual, stratified, systematic
 from ais_jax.kernels.tails import pareto_k
 from ais_jax.kernels.weights import ess, log_sum, log_weights, normalize, temper

@@ -10,7 +10,7 @@ from ais_jax._inputs import as_finite, as_number, as_positive, as_reals, float_d
 from ais_jax._pytree import is_traced, static
 from ais_jax.kernels import linalg
 from ais_jax.kernels.cpu import short_sum
-from ais_jax.kernels.elliptical import gaussian_log_radial, student_log_radial
+from ais_jax.kernels.densities import gaussian_log_radial, student_log_radial
 from ais_jax.kernels.quantiles import student_at_score
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise

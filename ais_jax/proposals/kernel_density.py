@@ -10,7 +10,7 @@ from jax import Array, lax
 from ais_jax._inputs import as_choice, as_finite, as_number, as_positive, as_reals, require
 from ais_jax._pytree import is_traced
 from ais_jax.kernels import linalg
-from ais_jax.kernels.mixtures import blocked_mixture_log_prob
+from ais_jax.kernels.densities import blocked_mixture_log_prob
 from ais_jax.kernels.quantiles import categorical_quantile
 from ais_jax.kernels.weights import log_sum
 from ais_jax.proposals.base import Proposal

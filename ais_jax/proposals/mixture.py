@@ -15,7 +15,7 @@ from ais_jax._inputs import as_probabilities, float_dtype
 from ais_jax._pytree import stack, static, take
 from ais_jax.kernels import linalg
 from ais_jax.kernels.cpu import for_each
-from ais_jax.kernels.mixtures import blocked_mixture_log_prob, mixture_log_prob
+from ais_jax.kernels.densities import blocked_mixture_log_prob, mixture_log_prob
 from ais_jax.kernels.quantiles import categorical_quantile
 from ais_jax.proposals import base
 from ais_jax.proposals.base import Proposal

@@ -16,8 +16,7 @@ from ais_jax.proposals.base import Proposal, as_proposal
 from ais_jax.proposals.elliptical import Gaussian
 from ais_jax.proposals.noise import Noise
 from ais_jax.proposals.product import Product
-from ais_jax.proposals.scipy_laws import ScalarLaw, is_scipy, scalar_laws
-from ais_jax.proposals.tabulating import Table, rise, tabulate
+from ais_jax.proposals.tabulating import ScalarLaw, Table, is_scipy, rise, scalar_laws, tabulate
 
 # Tables are padded to this length, or a power of two above it, so that few shapes compile.
 _LEAST_KNOTS = 4096

@@ -19,10 +19,14 @@ from jax import Array
 
 from ais_jax._device import local_devices
 from ais_jax.functions.evaluator import Boxed
-from ais_jax.functions.fingerprint import WithoutData, data_in_order_of_use, fingerprint
+from ais_jax.functions.fingerprint import (
+    WithoutData,
+    data_in_order_of_use,
+    fingerprint,
+    variables_of,
+)
 from ais_jax.functions.journal import Journal, using
 from ais_jax.functions.program import Program
-from ais_jax.functions.variables import variables_of
 from ais_jax.saving import archive, version_1
 from ais_jax.saving.leaves import leaf_names, named_leaves
 

@@ -23,7 +23,7 @@ from ais_jax.engine.plan import Plan, as_schedule
 from ais_jax.engine.record import Record
 from ais_jax.engine.result import Result
 from ais_jax.estimation.estimate import Chance, Estimate
-from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.tails import TailFit
 from ais_jax.estimation.verdict import Finding
 from ais_jax.functions.faults import Faults
 from ais_jax.interop.distributions import Distribution

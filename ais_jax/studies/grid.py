@@ -16,8 +16,7 @@ from ais_jax.engine.plan import NOISES, as_schedule
 from ais_jax.engine.replicate import as_num_replicates, is_solver
 from ais_jax.functions.program import Program
 from ais_jax.runtime.checkpoint import Checkpoint, in_use, open_checkpoint
-from ais_jax.runtime.chunks import Runs
-from ais_jax.runtime.collecting import collect
+from ais_jax.runtime.chunks import Runs, collect
 from ais_jax.runtime.devices import require_same
 from ais_jax.runtime.entry_points import in_dtype, resumable
 from ais_jax.runtime.loop import progress_bar

@@ -11,8 +11,8 @@ from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels import weights
+from ais_jax.kernels.densities import mixture_log_prob
 from ais_jax.kernels.linalg import matmul
-from ais_jax.kernels.mixtures import mixture_log_prob
 from ais_jax.toolkit import _means, _terms
 from ais_jax.toolkit._moments import BlockMoments
 from ais_jax.toolkit.control_variates import regress

@@ -5,7 +5,7 @@ from jax import Array
 
 from ais_jax._compiling import compiled
 from ais_jax.estimation.estimate import Estimate, allow_for_unseen, is_constant
-from ais_jax.estimation.tail_check import checked
+from ais_jax.estimation.tails import checked
 from ais_jax.kernels.weights import divide, safe_sqrt
 from ais_jax.toolkit import _terms
 from ais_jax.toolkit._moments import moments, ratio_moments

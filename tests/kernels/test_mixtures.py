@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from ais_jax.kernels.mixtures import blocked_mixture_log_prob, mixture_log_prob
+from ais_jax.kernels.densities import blocked_mixture_log_prob, mixture_log_prob
 
 pytestmark = pytest.mark.core
 

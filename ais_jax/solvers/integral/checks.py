@@ -11,7 +11,7 @@ from jax import Array, lax
 from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.tails import TailFit
 from ais_jax.estimation.verdict import LEAST_ESS, Finding
 from ais_jax.functions.faults import Faults
 from ais_jax.kernels.weights import divide

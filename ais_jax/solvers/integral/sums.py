@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax._pytree import Pytree, put, take
-from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.tails import TailFit
 from ais_jax.functions.faults import Faults
 from ais_jax.kernels.cpu import log
 from ais_jax.kernels.tails import pareto_k

@@ -16,7 +16,7 @@ from ais_jax.proposals import base
 from ais_jax.proposals.noise import Noise
 from ais_jax.proposals.tilting import num_statistics
 from ais_jax.solvers.paths.result import PathResult
-from ais_jax.solvers.paths.walking import walk
+from ais_jax.solvers.paths.simulation import walk
 
 _OCTAVES = 60
 _NOT_NEGATIVE = (

@@ -13,7 +13,7 @@ from ais_jax._tables import has_values
 from ais_jax.engine import report
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.sums import Average
-from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.tails import TailFit
 from ais_jax.estimation.verdict import Finding, few_draws, is_reliable, sentences, too_few
 from ais_jax.kernels.tails import usual_tail_size
 from ais_jax.kernels.weights import divide, finite_or_zero, scaled_weights

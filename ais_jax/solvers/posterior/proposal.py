@@ -7,7 +7,7 @@ from jax import Array
 
 from ais_jax.kernels import linalg
 from ais_jax.kernels.cpu import for_each, log
-from ais_jax.kernels.mixtures import mixture_log_prob
+from ais_jax.kernels.densities import mixture_log_prob
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
 

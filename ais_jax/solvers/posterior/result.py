@@ -16,10 +16,8 @@ from ais_jax._pytree import static
 from ais_jax.engine import report
 from ais_jax.engine.diagnosis import Diagnosis, coarse_coordinate, diagnose
 from ais_jax.engine.result import Result, _diagnosis, _mean_sample
-from ais_jax.estimation.divergence import Divergence
 from ais_jax.estimation.estimate import Estimate, shaped
-from ais_jax.estimation.tail_check import with_tails
-from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.tails import Divergence, TailFit, with_tails
 from ais_jax.estimation.verdict import Finding, may_not_exist, sentences
 from ais_jax.functions.target import require_one_number
 from ais_jax.kernels.linalg import matmul

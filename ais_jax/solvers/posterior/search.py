@@ -22,8 +22,7 @@ from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import normalize
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.posterior.budget import SampleBudget
-from ais_jax.solvers.posterior.climbing import Climb, Climbers
-from ais_jax.solvers.posterior.curvature import Curvatures
+from ais_jax.solvers.posterior.climbing import Climb, Climbers, Curvatures
 from ais_jax.solvers.posterior.model import Model
 from ais_jax.solvers.posterior.space import Space
 

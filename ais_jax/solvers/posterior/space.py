@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ais_jax._closures import is_pandas
 from ais_jax._compiling import compiled
 from ais_jax._inputs import as_finite, as_reals, float_dtype
 from ais_jax._layout import LabelledLayout, Layout
-from ais_jax._opaque import is_pandas
 from ais_jax._pytree import Pytree, is_traced, static
 from ais_jax.functions.target import Values
 from ais_jax.kernels import linalg

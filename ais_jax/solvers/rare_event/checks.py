@@ -9,7 +9,7 @@ from jax import Array
 from ais_jax._pytree import Pytree
 from ais_jax.engine.diagnosis import coarse_coordinate
 from ais_jax.estimation.estimate import Estimate
-from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.tails import TailFit
 from ais_jax.estimation.verdict import Finding, few_draws, too_few
 from ais_jax.functions.faults import STANDS_FOR_ZERO, Faults
 from ais_jax.kernels.weights import log_sum

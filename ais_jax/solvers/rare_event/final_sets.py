@@ -12,7 +12,7 @@ from ais_jax._compiling import compiled
 from ais_jax._pytree import Partition, static
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.sums import Entry
-from ais_jax.estimation.tail_fit import TailFit
+from ais_jax.estimation.tails import TailFit
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import finite_or_zero, log_sum, normalize

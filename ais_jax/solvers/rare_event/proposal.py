@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from ais_jax._pytree import put, take
 from ais_jax.kernels.cpu import log
+from ais_jax.kernels.densities import mixture_log_prob
 from ais_jax.kernels.linalg import matmul
-from ais_jax.kernels.mixtures import mixture_log_prob
 from ais_jax.kernels.weights import divide
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise

@@ -23,8 +23,8 @@ from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, put, static, when
 from ais_jax.functions.faults import Faults
 from ais_jax.kernels import noise
+from ais_jax.kernels.densities import mixture_log_prob
 from ais_jax.kernels.linalg import matmul
-from ais_jax.kernels.mixtures import mixture_log_prob
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.quantiles import normal_quantile
 from ais_jax.kernels.weights import divide

@@ -19,13 +19,14 @@ from ais_jax.kernels.quantiles import categorical_quantile
 from ais_jax.kernels.weights import divide
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
-from ais_jax.solvers.integral.published.elimination import inverse_of_gram
-from ais_jax.solvers.integral.published.hills import hill_tops
+from ais_jax.solvers.integral.published.survey import hill_tops
 
 _LEAST_SHAPE, _LEAST_MASS, _PRIOR_DRAWS, _WIDEST_START = 0.1, 1e-4, 2.0, 8.0
 _STEPS, _FIRST_DAMPING, _RIDGE = 4, 0.05, 0.05
 # The longest step, in standard deviations of a component and in e-folds of its size.
 _LONGEST = 0.5
+
+_ROUNDINGS = 256
 
 
 class BetaMixture(Proposal):
@@ -188,3 +189,22 @@ def _bounded(shapes: Array) -> Array:
     a, b = jnp.split(shapes, 2, axis=1)
     excess = jnp.maximum((a + b) * np.finfo(shapes.dtype).eps ** 0.5, 1)
     return jnp.maximum(shapes / jnp.tile(excess, 2), _LEAST_SHAPE)
+
+
+def inverse_of_gram(gram: Array) -> Array:
+    """A generalised inverse by Gauss–Jordan sweeps, which skip the predictors that add nothing.
+
+    LAPACK is avoided, since its batched calls can deadlock side by side under ``vmap``.
+    """
+    inverse_norms = divide(1, jnp.sqrt(jnp.diagonal(gram)))
+    units = jnp.outer(inverse_norms, inverse_norms)
+
+    def sweep(table: Array, index: Array) -> tuple[Array, None]:
+        row, is_own = table[index], np.arange(len(gram)) == index
+        scale = jnp.where(row[index] > _ROUNDINGS * np.finfo(row.dtype).eps, 1 / row[index], 0)
+        edge = jnp.where(is_own, -1, row) * scale
+        rest = jnp.where(is_own, edge[:, None], table - jnp.outer(row, edge))
+        return jnp.where(is_own[:, None], edge, rest), None
+
+    swept: Array = lax.scan(sweep, gram * units, jnp.arange(len(gram)))[0]
+    return -swept * units

@@ -30,10 +30,10 @@ from ais_jax.solvers.integral.published.beta_mixture import (
     BetaFit,
     BetaMixture,
     Data,
+    inverse_of_gram,
     log_products,
     points_of,
 )
-from ais_jax.solvers.integral.published.elimination import inverse_of_gram
 from ais_jax.solvers.integral.space import Evaluation
 from ais_jax.solvers.integral.sums import Moments, ValueSummary
 from ais_jax.solvers.solve import power_of_two

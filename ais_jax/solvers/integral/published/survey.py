@@ -5,16 +5,16 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree
 from ais_jax.functions.faults import Faults
+from ais_jax.kernels.linalg import matmul, squared_norms
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.sobol import sobol
 from ais_jax.kernels.weights import divide
 from ais_jax.solvers.integral.job import Job
-from ais_jax.solvers.integral.published.hills import hill_tops
 from ais_jax.solvers.integral.space import Evaluation
 from ais_jax.solvers.integral.sums import Moments
 
@@ -25,6 +25,8 @@ _FIRST_STEP, _REACH = 0.2, 4.0
 _LEAST_HILLS, _MOST_HILLS, _STEPS = 2, 32, 8
 # A hint may be near a peak that is far narrower than the cube, so its search starts finer.
 _HINT_STEPS = 0.05
+
+_MOST_CANDIDATES = 512
 
 
 class LocalSearch(Pytree):
@@ -205,3 +207,17 @@ def tell(searches: LocalSearch, values: Array, units: Array) -> LocalSearch:
     """One step of all the searches."""
     heights = heights_of(values, units).reshape(len(searches.value), -1)
     return jax.vmap(LocalSearch.tell)(searches, heights)
+
+
+def hill_tops(points: Array, sizes: Array, count: int) -> Array:
+    """The indices of good points that are far from any better one, and have worse ones near."""
+    dim, total = points.shape
+    kept = max(min(_MOST_CANDIDATES, total // 4), count)
+    heights, best = lax.top_k(jnp.log(sizes).astype(jnp.float32), kept)
+    elite, is_hit = points[:, best], heights > -jnp.inf
+    norms = squared_norms(elite)
+    squares = norms[:, None] + norms - 2 * matmul(elite.T, elite)
+    gaps = jnp.where(jnp.tri(kept, k=-1, dtype=bool), squares, dim).min(axis=1)
+    followers = ((squares < gaps[:, None]) & is_hit).sum(axis=1).astype(points.dtype)
+    merit = jnp.where(is_hit, gaps * (1 + followers) ** (2 / dim), -1)
+    return best[lax.top_k(merit.astype(jnp.float32), count)[1]]

@@ -1,4 +1,4 @@
-"""Whether the mean that a weighted sample estimates exists.
+"""What the largest terms of a sum say: whether its error bar holds, and whether its mean exists.
 
 Let y be the log of a value's distance from the median. Where the mean exists, each further unit of
 y adds less to it, by a factor exp(−λ): a tail of order α has λ = α − 1. So the mean is in doubt
@@ -6,17 +6,30 @@ if, as far out as the draws reach, λ is about zero or less.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from ais_jax._pytree import repeat, when
-from ais_jax.estimation.estimate import Estimate
+from ais_jax._compiling import compiled
+from ais_jax._layout import Layout
+from ais_jax._pytree import Pytree, is_traced, repeat, when
+from ais_jax.estimation.estimate import Estimate, shaped
+from ais_jax.estimation.sums import Average
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.tails import pareto_k
-from ais_jax.kernels.weights import divide, normalize
+from ais_jax.kernels.weights import divide, log_sum, normalize, scaled_weights
+
+# The variance is infinite from k = 0.5 on. The margin is for the error of the fit.
+_HEAVY_SHAPE = 0.6
+# A tail matters once its largest term stands out from the mean, with this share of the squares.
+_STANDING_OUT, _SHARE = 3.0, 0.002
+# Up to this shape and share, a wider error bar can allow for the tail.
+_MOST_ALLOWED_SHAPE, _MOST_ALLOWED_SHARE = 0.9, 0.03
 
 # Fewer draws than this have no tail to speak of.
 _LEAST_DRAWS = 100
@@ -32,9 +45,60 @@ _NEGLIGIBLE = 0.3
 _SLOWEST_DECAY = 0.25
 # A term matters if it has this share of the squares, and lies this many mean distances out or has
 # this share of the sum.
-_SHARE, _FAR, _SHARE_OF_SUM = 0.002, 5.0, 0.03
-# The variance is infinite from k = 0.5 on. The margin is for the error of the fit.
-_HEAVY, _MOST_ALLOWED = 0.6, 0.9
+_SHARE_OF_SQUARES, _FAR, _SHARE_OF_SUM = 0.002, 5.0, 0.03
+
+
+class TailFit(Pytree):
+    """Pareto k̂ of some positive terms, and the size of the largest.
+
+    Attributes:
+        shape: k̂. It is infinite if there are too few distinct terms to fit.
+        share: The largest term's share of the sum of squares.
+        height: The largest term over the mean.
+    """
+
+    shape: Array
+    share: Array
+    height: Array
+
+    @classmethod
+    def of(cls, log_terms: Array, size: int, sums: Average | None = None) -> Self:
+        """Fit the ``size`` largest terms. If the terms are only maxima, ``sums`` has the whole."""
+        log_terms = lax.stop_gradient(log_terms)
+        terms, peak = scaled_weights(log_terms)
+        if sums is None:
+            largest = jnp.ones_like(peak)
+            squares, mean = jnp.vdot(terms, terms), divide(terms.sum(), jnp.sum(terms > 0))
+        else:
+            largest = jnp.exp(peak - sums.log_scale[0])
+            squares, mean = sums.squares[0], sums.absolute[0] / sums.count
+        return cls(pareto_k(log_terms, size), divide(largest**2, squares), divide(largest, mean))
+
+    @property
+    def matters(self) -> Array:
+        """Whether the largest term stands out."""
+        return (self.height > _STANDING_OUT) & (self.share > _SHARE)
+
+    @property
+    def is_heavy(self) -> Array:
+        """Whether the plain error bar cannot be trusted."""
+        return (self.shape > _HEAVY_SHAPE) & jnp.isfinite(self.shape) & self.matters
+
+    @property
+    def is_beyond_allowance(self) -> Array:
+        """Whether an error bar that includes :meth:`unseen` cannot be trusted either."""
+        return self.is_heavy & (
+            (self.shape > _MOST_ALLOWED_SHAPE) | (self.share > _MOST_ALLOWED_SHARE)
+        )
+
+    def unseen(self) -> Array:
+        """The expected sum of the terms beyond the largest, in units of the largest.
+
+        A Pareto tail puts k / (1 − k) there. Below k = ½ the plain error bar covers it.
+        """
+        shape = jnp.minimum(self.shape, _MOST_ALLOWED_SHAPE)
+        applies = (shape > 0.5) & jnp.isfinite(self.shape) & (self.height > _STANDING_OUT)
+        return jnp.where(applies, shape / (1 - shape), 0)
 
 
 class Divergence(NamedTuple):
@@ -69,7 +133,7 @@ def stands_out(values: Array, log_weights: Array) -> Array:
     distances = jnp.abs(values - matmul(values, weights)[:, None])
     terms = divide(weights * distances, (weights * distances).max(axis=1, keepdims=True))
     is_far = jnp.where(terms > 0.5, distances, 0).max(axis=1) > _FAR * matmul(distances, weights)
-    matters = _SHARE * jnp.sum(terms * terms, axis=1) < 1
+    matters = _SHARE_OF_SQUARES * jnp.sum(terms * terms, axis=1) < 1
     is_large = _SHARE_OF_SUM * terms.sum(axis=1) < 1
     return matters & (is_far | is_large) & (terms.max(axis=1) > 0) & (len(weights) >= _LEAST_DRAWS)
 
@@ -137,9 +201,9 @@ def _judge(values: Array, weights: Array, probes: Array) -> Divergence:
     by_terms = (hill > 0.72) & (fit > 0.6) & is_long & (place_of_weight < 0.5)
 
     # A Pareto tail puts k / (1 − k) times its largest term beyond that term.
-    shape = jnp.minimum(jnp.minimum(hill, fit), _MOST_ALLOWED)
+    shape = jnp.minimum(jnp.minimum(hill, fit), _MOST_ALLOWED_SHAPE)
     applies = is_unbounded & (length > 0)
-    is_heavy = applies & (shape > _HEAVY) & (index > 0.4)
+    is_heavy = applies & (shape > _HEAVY_SHAPE) & (index > 0.4)
     return Divergence(
         applies & (by_values | by_terms), jnp.where(is_heavy, shape / (1 - shape) * terms.max(), 0)
     )
@@ -156,3 +220,93 @@ def _place_in_exponential(rate: Array) -> Array:
     """The mean of the density on (0, 1) that is proportional to exp(−rate·u)."""
     rate = jnp.where(jnp.abs(rate) < 0.01, 0.01, rate)
     return 1 / rate - 1 / jnp.expm1(rate)
+
+
+def checked(
+    estimate: Estimate, values: Array, log_weights: Array, count: ArrayLike | None = None
+) -> Estimate:
+    """The estimate, with an infinite error if it may not exist, and a wider one if nearly so.
+
+    Judging a tail takes longer to compile than most estimates do. So from Python it is done only
+    once a quick look has found a term that stands out.
+
+    Args:
+        estimate: Of the weighted mean of each row of ``values``.
+        values: One column for each draw.
+        log_weights: Those of the draws.
+        count: If the weighted sum was divided by the number of draws and not by that of the
+            weights, that number.
+    """
+    found = judged(values, log_weights)
+    if found is None:
+        return exists(estimate)
+    widened: Estimate = _applied(found, estimate, log_weights, count)
+    return widened
+
+
+def exists(estimate: Estimate) -> Estimate:
+    """An estimate against which nothing was found."""
+    flags = jax.tree.map(lambda it: jax.device_put(np.zeros(np.shape(it), bool)), estimate.value)
+    return estimate.replace(diverges=flags)
+
+
+def judged(values: Array, log_weights: Array) -> Divergence | None:
+    """What the tails say, or ``None`` if they are plainly light. Leading axes are runs."""
+    suspects = _for_each_run(stands_out, values, log_weights)
+    if not is_traced(suspects) and not np.any(np.asarray(suspects)):
+        return None
+    found: Divergence = _for_each_run(divergence, values, log_weights)
+    return found
+
+
+@compiled(once=True)
+def _applied(
+    found: Divergence, estimate: Estimate, log_weights: Array, count: ArrayLike | None
+) -> Estimate:
+    if count is None:
+        return found.applied_to(estimate)
+    log_z = log_sum(log_weights) - jnp.log(jnp.asarray(count, log_weights.dtype))
+    return found.applied_to(estimate, log_z)
+
+
+@compiled(static=0)
+def _for_each_run(judge: Callable[[Array, Array], Any], values: Array, log_weights: Array) -> Any:
+    sample = lax.stop_gradient((values.astype(log_weights.dtype), log_weights))
+
+    def of_runs(sample: tuple[Array, Array]) -> Any:
+        return judge(*sample) if sample[1].ndim == 1 else lax.map(of_runs, sample)
+
+    return of_runs(sample)
+
+
+def with_tails(estimate: Estimate, found: Divergence | None, layout: Layout) -> Estimate:
+    """A shaped estimate of one run or many, with the errors that its tails call for."""
+    return exists(estimate) if found is None else _with_tails(estimate, found, layout)
+
+
+@compiled(static=2, once=True)
+def _with_tails(estimate: Estimate, found: Divergence, layout: Layout) -> Estimate:
+    def of_run(estimate: Estimate, found: Divergence) -> Estimate:
+        flat = estimate.replace(
+            value=layout.flatten(estimate.value), stderr=layout.flatten(estimate.stderr)
+        )
+        return shaped(found.applied_to(flat), layout)
+
+    for _ in range(found.diverges.ndim - 1):
+        of_run = jax.vmap(of_run)
+    return of_run(estimate, found)
+
+
+@compiled(once=True)
+def withheld(estimate: Estimate, diverges: Array) -> Estimate:
+    """Every component of each run that diverges gets an infinite error."""
+
+    def spread(leaf: Array) -> Array:
+        return jnp.broadcast_to(
+            jnp.expand_dims(diverges, range(diverges.ndim, leaf.ndim)), leaf.shape
+        )
+
+    return estimate.replace(
+        stderr=jax.tree.map(lambda it: jnp.where(spread(it), jnp.inf, it), estimate.stderr),
+        diverges=jax.tree.map(spread, estimate.value),
+    )

@@ -1,4 +1,8 @@
-"""Python objects as keys of JAX's caches, so that a changed object never gets an old answer."""
+"""What a user's Python code reads, so that once that changes it never gets an old answer.
+
+A target is simply traced again. This is for code that JAX holds in a pytree's structure, and for
+black boxes, which cannot be traced.
+"""
 
 import contextlib
 import dis
@@ -6,7 +10,7 @@ import functools
 import sys
 import types
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -127,52 +131,61 @@ def _snapshot(value: Any, depth: int, seen: set[tuple[int, int]]) -> Any:
 def _runs_with(value: Any) -> tuple[Any, ...]:
     """What calling this, or one of its methods, depends on beside its own attributes."""
     if isinstance(value, types.FunctionType):
-        return *_variables(value), value.__defaults__, value.__kwdefaults__
+        read = (it for _, it in read_by(value, is_library, "LOAD_GLOBAL", "LOAD_NAME"))
+        return *read, value.__defaults__, value.__kwdefaults__
     if isinstance(value, types.MethodType):
         return value.__func__, value.__self__
     if isinstance(value, functools.partial):
         return value.func, value.args, value.keywords
-    if isinstance(value, staticmethod | classmethod):
-        return (value.__func__,)
-    if isinstance(value, property):
-        return (value.fget,)
     kind = value if isinstance(value, type) else type(value)
-    return tuple(
-        member
-        for owner in kind.__mro__
-        if not is_library(owner.__module__)
-        for name, member in vars(owner).items()
-        if name == "__call__" or not name.startswith(("__", "_abc"))
-    )
+    return tuple(member for _, member in members(kind, is_library))
 
 
-def _variables(function: types.FunctionType) -> list[Any]:
-    """What it closes over, the globals that it names, and what it names in a user's modules."""
-    found = []
-    for cell in function.__closure__ or ():
+def members(kind: type, is_fixed: Callable[[str], bool]) -> Iterator[tuple[str, Any]]:
+    """The methods and constants of a class by name, but for those from modules that are fixed."""
+    for base in (it for it in kind.__mro__ if not is_fixed(it.__module__)):
+        for name, member in vars(base).items():
+            if name == "__call__" or not name.startswith(("__", "_abc_")):
+                inner = getattr(member, "fget", None) or getattr(member, "__func__", member)
+                yield f"{base.__name__}.{name}", inner
+
+
+def read_by(
+    function: types.FunctionType, is_fixed: Callable[[str], bool], *loads: str
+) -> list[tuple[str, Any]]:
+    """By name, what it closes over, the globals that it loads, and what it names in their modules.
+
+    Modules that are fixed are not entered. ``loads`` are the instructions that count.
+    """
+    found, scope = [], function.__globals__
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # The cell is empty.
-            found.append(cell.cell_contents)
-    if is_library(function.__globals__.get("__name__")):
+            found.append((f"{function.__name__}'s {name}", cell.cell_contents))
+    if is_fixed(scope.get("__name__", "")):
         return found
-    global_names, names = _names(function.__code__)
-    found += map(function.__globals__.get, global_names)
-    opened = set()
-    for item in found:
-        is_module = isinstance(item, types.ModuleType)
-        if is_module and item not in opened and not is_library(item.__name__):
-            opened.add(item)
-            found += map(vars(item).get, names)
+    global_names, names = _names(function.__code__, loads)
+    found += [(name, scope.get(name)) for name in global_names]
+    entered = set()
+    # The list grows, as for ``package.module.constant``.
+    for _, item in found:
+        if (
+            isinstance(item, types.ModuleType)
+            and item not in entered
+            and not is_fixed(item.__name__)
+        ):
+            entered.add(item)
+            found += [(f"{item.__name__}.{name}", vars(item).get(name)) for name in names]
     return found
 
 
 @functools.lru_cache(maxsize=1024)
-def _names(outer: types.CodeType) -> tuple[list[str], list[str]]:
+def _names(outer: types.CodeType, loads: tuple[str, ...]) -> tuple[list[str], list[str]]:
     """The globals that it reads, and all its names, which include those of attributes."""
     codes = [outer]
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
     steps = (step for code in codes for step in dis.get_instructions(code))
-    read = [step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+    read = [step.argval for step in steps if step.opname in loads]
     return read, [name for code in codes for name in code.co_names]
 
 
