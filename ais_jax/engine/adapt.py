@@ -14,7 +14,7 @@ from ais_jax.engine.ledger import Draws, Ledger, write_columns
 from ais_jax.engine.method import Method, Setup
 from ais_jax.engine.plan import Plan, look_up
 from ais_jax.engine.reweight import (
-    ForAdapting,
+    PerDraw,
     past_draws,
     past_proposals,
     ratio_of,
@@ -58,7 +58,7 @@ class Adapter(Pytree):
         centre: For ``aim="centered"``.
         proposals: The proposal of each round, if the history is to show them.
         densities: The same in a form that is quick to evaluate, if a reweighting needs them.
-        beside: What is stored beside each draw, if every update reads them all.
+        per_draw: What is stored with each draw, if every update reads them all.
         figures: What the rule has reported after each stage.
     """
 
@@ -66,7 +66,7 @@ class Adapter(Pytree):
     centre: Centre | None
     proposals: Any
     densities: Any
-    beside: ForAdapting | None
+    per_draw: PerDraw | None
     figures: dict[str, Array]
 
     @classmethod
@@ -76,31 +76,35 @@ class Adapter(Pytree):
         assert rule is not None
         learner = Learner.start(rule, proposal, plan, like, point, method.adapts_on_all_draws)
         piece, rounds = method.reweighting_to_adapt, len(plan.round_sizes)
-        densities = beside = None
+        densities = per_draw = None
         if piece or method.reweighting_to_estimate:
             densities = repeat(density_of(proposal), rounds)
         if method.adapts_on_all_draws:
             state = piece and jax.eval_shape(
                 lambda: piece.init(past_draws(like, plan, 0), past_proposals(densities, setup, 0))
             )
-            beside = ForAdapting.of(method, plan, like, state).blank(plan.capacity)
+            per_draw = PerDraw.of(method, plan, like, state).blank(plan.capacity)
         return cls(
             learner=learner,
             centre=Centre.start(like) if setup.aim == "centered" else None,
             proposals=repeat(proposal, rounds) if setup.keep_draws else None,
             densities=densities,
-            beside=beside,
+            per_draw=per_draw,
             figures=repeat(rule.stage_figures(learner.state), len(plan.sizes)),
         )
 
-    def after(self, method: Method, ledger: Ledger, batch: Array, new: Draws, aim: Values) -> Self:
+    def after(
+        self, method: Method, ledger: Ledger, batch: Array, new: Draws, values: Values
+    ) -> Self:
         """Take in a batch that the ledger has recorded, and update the proposal if a round ends."""
         rule, setup, plan = method.adaptation, ledger.setup, ledger.setup.plan
         assert rule is not None
         this_round, proposal = look_up(plan.round, batch), self.learner.proposal
-        centre, log_aim = _aim_at("target" if setup.has_score else setup.aim, self.centre, new, aim)
+        centre, log_aim = _aim_at(
+            "target" if setup.has_score else setup.aim, self.centre, new, values
+        )
         new = shown = new.replace(log_aim=log_aim)
-        history, densities, beside = self.proposals, self.densities, self.beside
+        history, densities, per_draw = self.proposals, self.densities, self.per_draw
         if history is not None:
             history = put(history, this_round, proposal)
         if densities is not None:
@@ -114,23 +118,25 @@ class Adapter(Pytree):
             )
             state = piece.init(seen, proposals)
             if not piece.revisits:
-                shown = reweighted(new, ratio_of(piece, state, seen, proposals, new.live))
-        if beside is not None:
-            own = ForAdapting.of(method, plan, new, state)
-            beside = write_columns(beside, batch * plan.width, own)
+                shown = reweighted(new, ratio_of(piece, state, seen, proposals, new))
+        if per_draw is not None:
+            own = PerDraw.of(method, plan, new, state)
+            per_draw = write_columns(per_draw, batch * plan.width, own)
 
         places = plan.place_in_round if rule.needs_draws else plan.place_in_block
         learner, newest = self.learner.buffer(plan, look_up(places, batch), shown)
-        update = _Update(method, rule, ledger, batch, newest, beside, proposals)
-        learner, beside = update.applied_to(learner)
+        update = _Update(method, rule, ledger, batch, newest, per_draw, proposals)
+        learner, per_draw = update.applied_to(learner)
         figures = put(self.figures, look_up(plan.stage, batch), rule.stage_figures(learner.state))
-        return type(self)(learner, centre, history, densities, beside, figures)
+        return type(self)(learner, centre, history, densities, per_draw, figures)
 
     def cut_short(self, plan: Plan) -> Self:
         """What a run that ends early needs of this. A reweighting's state may be out of date."""
         proposals, densities = take((self.proposals, self.densities), slice(len(plan.round_sizes)))
         figures = take(self.figures, slice(len(plan.sizes)))
-        return self.replace(proposals=proposals, densities=densities, beside=None, figures=figures)
+        return self.replace(
+            proposals=proposals, densities=densities, per_draw=None, figures=figures
+        )
 
 
 def _aim_at(
@@ -155,7 +161,7 @@ class _Update:
     ledger: Ledger
     batch: Array
     newest: Draws
-    beside: ForAdapting | None
+    per_draw: PerDraw | None
     proposals: Any
 
     def __post_init__(self) -> None:
@@ -165,17 +171,17 @@ class _Update:
         sizes = (self.plan.round_sizes * 1.001).astype(self.setup.dtype)
         self.round_size = jnp.asarray(sizes)[self.round]
 
-    def applied_to(self, learner: Learner) -> tuple[Learner, ForAdapting | None]:
-        ends_round, beside = look_up(self.plan.ends_round, self.batch), self.beside
+    def applied_to(self, learner: Learner) -> tuple[Learner, PerDraw | None]:
+        ends_round, per_draw = look_up(self.plan.ends_round, self.batch), self.per_draw
         if self.method.revisits_draws:
-            assert beside is not None
-            learner, state = when(ends_round, self._from_revisit, (learner, beside.reweighting))
-            return learner, beside.replace(reweighting=state)
+            assert per_draw is not None
+            learner, state = when(ends_round, self._from_revisit, (learner, per_draw.reweighting))
+            return learner, per_draw.replace(reweighting=state)
         if self.rule.needs_draws:
-            return when(ends_round, self._from_draws, learner), beside
+            return when(ends_round, self._from_draws, learner), per_draw
         ends_block = look_up(self.plan.ends_block, self.batch)
         learner = seldom(ends_block, self._observe, learner)
-        return seldom(ends_round, self._from_summary, learner), beside
+        return seldom(ends_round, self._from_summary, learner), per_draw
 
     def _log_alpha(self) -> tuple[Array, Any]:
         """This stage's log α, and whether it is to be forgotten after one update."""
@@ -200,8 +206,8 @@ class _Update:
     def _from_draws(self, learner: Learner) -> Learner:
         if learner.log_alphas is None:
             return learner.learn_from_draws(self.rule, self.newest, 0, self.round + 1)
-        assert self.beside is not None
-        plan, stored, pooled = self.plan, self._stored(), self._pooled(self.beside.reweighting)
+        assert self.per_draw is not None
+        plan, stored, pooled = self.plan, self._stored(), self._pooled(self.per_draw.reweighting)
         log_alpha, is_dropped = self._log_alpha()
         in_round = jnp.asarray(plan.round == self.round)
         log_alphas = jnp.where(in_round, log_alpha, learner.log_alphas)
@@ -217,9 +223,9 @@ class _Update:
     def _from_revisit(self, carry: tuple[Learner, Any]) -> tuple[Learner, Any]:
         piece, learner, stored = self.method.reweighting_to_adapt, carry[0], self._stored()
         assert piece is not None
-        assert self.beside is not None
+        assert self.per_draw is not None
         summary, state = revisit(
-            piece, self.rule, learner, self.plan, self.batch, stored, self.beside, self.proposals
+            piece, self.rule, learner, self.plan, self.batch, stored, self.per_draw, self.proposals
         )
         if summary is not None:
             learner = learner.replace(summary=summary)
@@ -230,10 +236,10 @@ class _Update:
 
     def _stored(self) -> Draws:
         """Every draw so far, with what adapting needs."""
-        assert self.beside is not None
+        assert self.per_draw is not None
         draws = self.ledger.draws
         assert draws is not None
-        return Draws(draws.points, draws.live, draws.log_proposal, log_aim=self.beside.log_aim)
+        return Draws(draws.points, draws.live, draws.log_proposal, log_aim=self.per_draw.log_aim)
 
     def _pooled(self, state: Any) -> Draws:
         """The same, each against the density that the method weights it by."""
@@ -241,4 +247,4 @@ class _Update:
         if piece is None:
             return stored
         seen = past_draws(stored, self.plan, 0)
-        return reweighted(stored, ratio_of(piece, state, seen, self.proposals, stored.live))
+        return reweighted(stored, ratio_of(piece, state, seen, self.proposals, stored))

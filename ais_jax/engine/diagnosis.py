@@ -174,6 +174,11 @@ def _sample_size(record: Record, judged: Average, advice: _Advice) -> list[Findi
             empty,
             f"Every {subject} is zero: no draw met the support. Start nearer to it, or wider.",
         ),
+        Finding(
+            jnp.isnan(weighted.ess[0]) & ~jnp.isnan(judged.ess[0]),
+            "The method's weighting gives weights that are not numbers. A log_alpha must not be "
+            "NaN, and a ratio must be positive: it is not a logarithm.",
+        ),
         few_draws(
             ~empty & (is_small(judged) | is_small(weighted)),
             jnp.minimum(judged.ess[0], weighted.ess[0]),

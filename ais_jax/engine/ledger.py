@@ -34,7 +34,7 @@ class Draws(Pytree):
         log_aim: The log-density that adaptation aims at.
         values: The integrand.
         scores: The adaptation's score.
-        denominator: What a reweighting divides each weight by, once the run has ended.
+        denominator: A reweighting's final ratio, by which each weight is divided.
     """
 
     points: Array
@@ -150,8 +150,8 @@ class Ledger(Pytree):
 
     Attributes:
         sums: For each stage, its :class:`Entry` and its count of NaNs.
-        subtotal: The latest batches of a long float32 stage. Each merge rounds the sums, so they
-            are gathered here first, and none is merged more than twice the root of their number.
+        subtotal: The latest batches of a long float32 stage. Summing B batches in two levels
+            rounds a sum about 2√B times, and not B times.
         draws: The draws, if they are to be returned or read again.
     """
 

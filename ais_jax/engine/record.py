@@ -73,7 +73,7 @@ class Record(Pytree):
             return layout.flatten(entries.combine(log_factors))
 
         if method and adapter and draws and method.reweighting_to_estimate:
-            ratios = final_ratios(method, setup, draws, adapter.densities, adapter.beside)
+            ratios = final_ratios(method, setup, draws, adapter.densities, adapter.per_draw)
             draws = draws.replace(denominator=ratios)
             mixed = _entry_of(draws.replace(log_weights=_reweighted(draws)), log_alpha, setup)
             totals = jnp.stack([layout.flatten(mixed), total(settled)])

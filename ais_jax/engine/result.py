@@ -191,7 +191,7 @@ class Result(KeepsPrecision):
         return self.replace(_args=args) if self._record.setup.keep_draws else self
 
     def _with_draws(self, draws: Draws | None) -> Self:
-        """With the points and weights of these draws, or with a gap for them."""
+        """With the points and weights of these draws, or without any until they are put back."""
         if (own := self._record.draws) is None:
             return self
         arrays = {

@@ -18,8 +18,8 @@ from ais_jax.kernels.cpu import log
 from ais_jax.kernels.weights import log_weights, scaled_weights
 
 
-class ForAdapting(Pytree):
-    """What is stored beside each draw, if every update reads them all.
+class PerDraw(Pytree):
+    """What is stored with each draw, if every update reads them all.
 
     Attributes:
         log_aim: The log-density that adaptation aims at.
@@ -63,17 +63,18 @@ def past_draws(draws: Draws, plan: Plan, first_batch: Any) -> PastDraws:
 
 
 def ratio_of(
-    piece: Reweighting, state: Any, draws: PastDraws, proposals: PastProposals, live: Array
+    piece: Reweighting, state: Any, seen: PastDraws, proposals: PastProposals, draws: Draws
 ) -> Array:
     """The reweighting's ratios, and 1 where no draw has been made."""
-    ratio = piece.ratio(state, draws, proposals)
+    ratio, live = piece.ratio(state, seen, proposals), draws.live
     if jnp.shape(ratio) != live.shape:
         raise ValueError(
             f"{type(piece).__name__}.ratio must return one number for each draw, of shape "
             f"{live.shape}; got {jnp.shape(ratio)}."
         )
-    # Its own proposal's term is 0 only at a broken draw, which has no weight.
-    return jnp.where(live & (ratio != 0), ratio, 1).astype(draws.log_proposal.dtype)
+    # A broken draw may have a ratio of 0, which is harmless since it has no weight.
+    has_weight = (draws.log_aim if draws.log_weights is None else draws.log_weights) > -jnp.inf
+    return jnp.where(live & ((ratio != 0) | has_weight), ratio, 1).astype(draws.log_proposal.dtype)
 
 
 def reweighted(draws: Draws, ratio: Array) -> Draws:
@@ -88,7 +89,7 @@ def revisit(
     plan: Plan,
     batch: Array,
     draws: Draws,
-    beside: ForAdapting,
+    per_draw: PerDraw,
     proposals: PastProposals,
 ) -> tuple[Summary | None, Any]:
     """Bring the state of every draw up to date, and summarise them under their new weights.
@@ -99,14 +100,14 @@ def revisit(
     page = plan.page if device().is_cpu else plan.batches_in_horizon * plan.width
 
     def reweigh(summary: Summary | None, start: Any, state: Any) -> tuple[Summary | None, Any]:
-        part, scaled = read_columns((draws, beside.scaled_aim), start, page)
+        part, scaled = read_columns((draws, per_draw.scaled_aim), start, page)
         seen = past_draws(part, plan, start // plan.width)
         state = piece.update(state, seen, proposals)
         if summary is None:
             return None, state
         own, peak = scaled_weights(log_weights(part.log_aim, part.log_proposal))
         own = scaled if page == plan.width and scaled is not None else own
-        ratio = ratio_of(piece, state, seen, proposals, part.live)
+        ratio = ratio_of(piece, state, seen, proposals, part)
         weighted = reweighted(part, ratio), own / ratio, peak, jnp.zeros_like(peak)
         return summary.merge(rule, summary_of(rule, learner.proposal, *weighted)), state
 
@@ -117,33 +118,34 @@ def revisit(
 
     empty = None if learner.summary is None else learner.summary.emptied()
     if not device().is_cpu:
-        summary, state = reweigh(empty, 0, read_columns(beside.reweighting, 0, page))
-        return summary, write_columns(beside.reweighting, 0, state)
+        summary, state = reweigh(empty, 0, read_columns(per_draw.reweighting, 0, page))
+        return summary, write_columns(per_draw.reweighting, 0, state)
     starts = jnp.arange(0, plan.capacity, page, dtype=jnp.int32)
     pages = jax.tree.map(
-        lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], -1, page), -2, 0), beside.reweighting
+        lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], -1, page), -2, 0), per_draw.reweighting
     )
     summary, pages = lax.scan(visit, empty, (starts, pages))
     return summary, jax.tree.map(_side_by_side, pages)
 
 
 def final_ratios(
-    method: Method, setup: Setup, draws: Draws, densities: Any, beside: ForAdapting | None
+    method: Method, setup: Setup, draws: Draws, densities: Any, per_draw: PerDraw | None
 ) -> Array:
     """What the weight of each stored draw is divided by in the estimates."""
     piece, plan = method.reweighting_to_estimate, setup.plan
     assert piece is not None
     proposals = past_proposals(densities, setup, int(plan.round[-1]))
-    own, other = map(jax.tree.flatten, (piece, method.adapt_with))
-    is_same_piece = not own[0] and not other[0] and own == other
-    if is_same_piece and beside is not None and beside.reweighting is not None:
+    # Array fields cannot be compared while tracing, so a piece that has any is computed afresh.
+    estimating, adapting = map(jax.tree.flatten, (piece, method.adapt_with))
+    is_same_piece = not estimating[0] and not adapting[0] and estimating == adapting
+    if is_same_piece and per_draw is not None and per_draw.reweighting is not None:
         seen = past_draws(draws, plan, 0)
-        return ratio_of(piece, beside.reweighting, seen, proposals, draws.live)
+        return ratio_of(piece, per_draw.reweighting, seen, proposals, draws)
 
     def of_batch(batch: Array) -> Array:
         part = read_columns(draws, batch * plan.width, plan.width)
         seen = past_draws(part, plan, batch)
-        return ratio_of(piece, piece.init(seen, proposals), seen, proposals, part.live)
+        return ratio_of(piece, piece.final_state(seen, proposals), seen, proposals, part)
 
     ratios = lax.map(of_batch, jnp.arange(plan.num_batches, dtype=jnp.int32)).ravel()
     return jnp.pad(ratios, (0, plan.capacity - len(ratios)), constant_values=1)

@@ -148,6 +148,8 @@ class Run(Pytree):
         result, evaluator = self._result(self.python_state(key, path)), self.evaluator
         if evaluator.mesh is not None:
             result = at_home(result)
+        # A finished checkpoint takes no step at which the loop could raise.
+        raise_if_asked(self.setup, result._record.faults)
         return result if evaluator.is_black_box else result._with_rounding(evaluator.log_density)
 
     def python_state(self, key: Array, path: Any = None) -> State:
@@ -180,7 +182,7 @@ class Run(Pytree):
                     state,
                     setup.plan.num_batches,
                     setup.plan.live,
-                    so_far=lambda it, _: self._result(cut_short(it, int(it.batch))),
+                    result_at=lambda it, _: self._result(cut_short(it, int(it.batch))),
                     notes=checkpoint and notes_on(setup.plan),
                     continue_from=done,
                 )
@@ -297,7 +299,7 @@ def _abreast(state: State, evaluator: Evaluator, count: int) -> State:
 
 
 def _horizons(plan: Plan, method: Method) -> list[Plan]:
-    """A GPU masks the draws to come where a CPU skips them, so it revisits a third at first."""
+    """A GPU pays also for draws not yet made, so it revisits in three loops of growing reach."""
     if device().is_cpu or not method.revisits_draws or plan.horizon < _FEWEST_ROUNDS_TO_CUT:
         return [plan]
     return [plan.until(plan.horizon // 3), plan.until(2 * plan.horizon // 3), plan]

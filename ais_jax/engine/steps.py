@@ -32,7 +32,7 @@ from ais_jax.proposals import base
 from ais_jax.proposals.elliptical import is_elliptical
 from ais_jax.proposals.noise import AntitheticNoise, Noise, SobolNoise
 
-# A jump is found between two draws, so a small batch is given company.
+# A jump in the target is found by comparing draws, so a smaller batch gets some more for that.
 _FEWEST_DRAWS_TO_WATCH = 8
 
 
@@ -105,8 +105,8 @@ def absorb(state: State, question: Question, values: Values, fixed: Values | Non
 
     ledger, adapter = state.ledger.add(batches, new, faults), state.adapter
     if adapter is not None:
-        aim = values if fixed is None else _usable(state, fixed, question, live)[0]
-        adapter = adapter.after(state.method, ledger, state.batch, new, aim)
+        to_learn_from = values if fixed is None else _usable(state, fixed, question, live)[0]
+        adapter = adapter.after(state.method, ledger, state.batch, new, to_learn_from)
     return state.replace(batch=state.batch + count, ledger=ledger, adapter=adapter)
 
 

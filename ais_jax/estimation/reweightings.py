@@ -1,8 +1,8 @@
 """Weightings that change the denominators of the weights, as AMIS does.
 
 A draw x from the proposal q has the weight p(x) / q(x). A reweighting puts another density in place
-of q, most often a mixture of the proposals, and gives it as a *ratio* to q(x). A ratio needs no
-logarithm to accumulate: by Markov's inequality it is seldom large.
+of q, most often a mixture of the proposals, and gives it as a *ratio* to q(x). Under q such a
+ratio has a mean of at most 1, so ratios can be summed without logarithms.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax._device import device
-from ais_jax._pytree import take
+from ais_jax._pytree import take, when
 from ais_jax.estimation.weightings import Pooled
 from ais_jax.kernels import linalg
 from ais_jax.kernels.cpu import seldom
@@ -43,7 +43,7 @@ class PastDraws(NamedTuple):
 
 @dataclasses.dataclass
 class PastProposals:
-    """The proposals of a run. There is one for each stage, unless small stages are buffered.
+    """The proposals of a run. There is one for each stage, unless small stages share one.
 
     Attributes:
         newest: The number of the last that has been drawn from.
@@ -63,7 +63,8 @@ class PastProposals:
     def mixture(self, draws: PastDraws, counts: Array) -> Array:
         """The density of a mixture of the proposals, over that of each draw's own.
 
-        ``counts`` has an unnormalised share for each proposal, or a column of those for each draw.
+        ``counts`` holds unnormalised shares, with a row for each proposal, and optionally a column
+        for each draw. It must be 0 after the newest, as ``sizes`` is.
         """
         return divide(self._total(draws, counts), counts.sum(axis=0))
 
@@ -104,8 +105,12 @@ class PastProposals:
 class Reweighting(Pooled):
     """Weights each draw against another density than its own proposal's. Define :meth:`ratio`.
 
+    For AMIS's weights that could be ``return proposals.mixture(draws, proposals.sizes)``. They
+    enter ``mean``, ``expect`` and ``log_weights``, but not ``log_z``, which they would bias.
+
     To save work, a subclass may keep a state: a pytree of float arrays whose last axis runs over
-    the draws. :meth:`init` makes it, and :meth:`update` brings it up to date.
+    the draws. :meth:`init` makes it, and :meth:`update` is then called once for each proposal,
+    from the draws' own on.
 
     Attributes:
         revisits: Whether a draw's ratio changes with later proposals. For adapting, the engine
@@ -115,16 +120,29 @@ class Reweighting(Pooled):
     revisits: ClassVar[bool] = True
 
     def init(self, draws: PastDraws, proposals: PastProposals) -> Any:
-        """The state of a batch of draws, all of which come from one proposal."""
+        """The state of a batch that the newest proposal has just drawn."""
         return None
 
     def update(self, state: Any, draws: PastDraws, proposals: PastProposals) -> Any:
-        """The state of any draws, once the newest proposal has made all of its own."""
+        """The state of any draws, the newest proposal's among them, once it has made them all."""
         return state
 
     def ratio(self, state: Any, draws: PastDraws, proposals: PastProposals) -> Array:
         """The density that each draw is weighted against, over that of its own proposal."""
         raise NotImplementedError(f"{type(self).__name__} must define ratio.")
+
+    def final_state(self, draws: PastDraws, proposals: PastProposals) -> Any:
+        """The state of one batch at the end of a run that did not keep it. It replays the run."""
+        own = draws.source[0]
+
+        def visit(state: Any, number: Array) -> tuple[Any, None]:
+            then = dataclasses.replace(proposals, newest=number)
+            return when(number >= own, lambda it: self.update(it, draws, then), state), None
+
+        state = self.init(draws, dataclasses.replace(proposals, newest=own))
+        if state is None or not self.revisits:
+            return state
+        return lax.scan(visit, state, jnp.asarray(proposals.numbers))[0]
 
 
 class _Mixing(NamedTuple):
@@ -151,6 +169,9 @@ class DeterministicMixture(Reweighting):
     def ratio(self, state: _Mixing, draws: PastDraws, proposals: PastProposals) -> Array:
         return state.total * (1 / proposals._drawn(proposals.newest))
 
+    def final_state(self, draws: PastDraws, proposals: PastProposals) -> _Mixing:
+        return self.init(draws, proposals)
+
 
 class MixtureSoFar(Reweighting):
     """Weights each draw against the mixture of the proposals up to its own, and never again.
@@ -161,8 +182,7 @@ class MixtureSoFar(Reweighting):
     revisits: ClassVar[bool] = False
 
     def init(self, draws: PastDraws, proposals: PastProposals) -> _Mixing:
-        counts = jnp.where(proposals.numbers <= draws.source[0], proposals.sizes, 0)
-        return _Mixing(proposals._total(draws, counts), None)
+        return _Mixing(proposals._total(draws, proposals.sizes), None)
 
     def ratio(self, state: _Mixing, draws: PastDraws, proposals: PastProposals) -> Array:
         return state.total / proposals._drawn(draws.source)

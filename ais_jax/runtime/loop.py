@@ -55,15 +55,16 @@ class Loop:
         on_nan: With ``"raise"``, the step that meets a NaN is the last.
         nan_source: What that error blames.
         progress: Is told the evaluations of each step.
-        so_far: Makes a result, if it can, from the last complete state and the cause of a stop.
+        partial_result: Given the cause of a stop, makes a result of the latest state that can
+            give one. That may belong to an earlier phase.
     """
 
     checkpoint: Checkpoint | None = None
     on_nan: str = "warn"
     nan_source: str = "target"
     progress: Callable[[int], Any] = lambda _: None
-    so_far: Callable[[str], Any] = lambda _: None
-    _conclude: Callable[[Any, str], Any] | None = None
+    partial_result: Callable[[str], Any] = lambda _: None
+    _result_at: Callable[[Any, str], Any] | None = None
 
     @contextlib.contextmanager
     def running(self, num_evaluations: int) -> Iterator[None]:
@@ -73,7 +74,7 @@ class Loop:
             with progress_bar(num_evaluations) as self.progress, in_use(self.checkpoint):
                 yield
         except BlackBoxError as error:
-            error.result = self.so_far("stopped by an exception")
+            error.result = self.partial_result("stopped by an exception")
             raise
 
     def repeat(
@@ -85,7 +86,7 @@ class Loop:
         cost: int | np.ndarray = 0,
         until: Callable[[T], Any] | None = None,
         *,
-        so_far: Callable[[T, str], Any] | None = None,
+        result_at: Callable[[T, str], Any] | None = None,
         notes: Any = None,
         continue_from: int | None = None,
     ) -> T:
@@ -98,7 +99,7 @@ class Loop:
             count: The most steps.
             cost: The evaluations of each step.
             until: Whether a state is the last.
-            so_far: Makes the result of a call that is stopped at a state, for some cause.
+            result_at: Makes the result of a call that is stopped at a state, for some cause.
             notes: JSON for the checkpoint to hold beside the state.
             continue_from: The steps that this phase has taken already, in an earlier ``repeat``.
         """
@@ -106,7 +107,7 @@ class Loop:
             assert callable(step)
             return _scan(step, state, count, until)
         checkpoint, done, costs = self.checkpoint, continue_from or 0, np.broadcast_to(cost, count)
-        self._conclude = so_far
+        self._result_at = result_at
         if checkpoint is not None and continue_from is None:
             state, done = checkpoint.begin(phase, state, notes)
             self.progress(int(costs[:done].sum()))
@@ -168,8 +169,8 @@ class Loop:
                     part.raise_on_nan(self.nan_source)
 
     def _note(self, state: Any) -> None:
-        if self._conclude is not None:
-            self.so_far = functools.partial(self._conclude, state)
+        if self._result_at is not None:
+            self.partial_result = functools.partial(self._result_at, state)
 
 
 def _scan(step: Callable[[T], T], state: T, count: int, until: Callable[[T], Any] | None) -> T:

@@ -21,9 +21,9 @@ _RUN = """
     batch adapter.centre adapter.densities ledger.faults key adapter.learner.counts
     adapter.learner.log_alphas adapter.learner.summary adapter.learner.proposal
     adapter.learner.state adapter.learner.window ledger.sums adapter.figures method
-    adapter.beside.reweighting.total ledger.draws.live adapter.beside.log_aim
+    adapter.per_draw.reweighting.total ledger.draws.live adapter.per_draw.log_aim
     ledger.draws.log_proposal ledger.draws.log_weights ledger.draws.points
-    adapter.beside.reweighting.reach adapter.beside.scaled_aim ledger.draws.values
+    adapter.per_draw.reweighting.reach adapter.per_draw.scaled_aim ledger.draws.values
     adapter.proposals ledger.subtotal ledger.tails
 """.split()  # noqa: SIM905
 # The old names of a result's attributes, and of its record's.

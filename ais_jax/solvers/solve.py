@@ -113,7 +113,7 @@ def solve(
         with loop.running(problem.budget):
             result = _phases(problem, loop)
     except KeyboardInterrupt:
-        if is_one_of_many() or (result := loop.so_far("interrupted")) is None:
+        if is_one_of_many() or (result := loop.partial_result("interrupted")) is None:
             raise
     loop.check(result)
     return result
@@ -128,7 +128,7 @@ def _phases(problem: Problem, loop: Loop) -> Any:
         final.count,
         final.size,
         until=final.suffices if final.has_tolerance else None,
-        so_far=final.stopped,
+        result_at=final.stopped,
     )
     loop.check(state)
     if not final.has_tolerance:

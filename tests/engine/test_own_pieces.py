@@ -11,7 +11,7 @@ from scipy import stats
 import ais_jax as aj
 from ais_jax._device import Device, assume
 from ais_jax.adaptation import Finding, KullbackLeibler
-from ais_jax.weightings import Reweighting
+from ais_jax.weightings import LastStage, Reweighting
 from tests.checks import assert_right, warning_about
 
 KEY = jax.random.key(0)
@@ -59,6 +59,45 @@ def test_the_estimate_has_the_weights_that_its_own_reweighting_asks_for():
     mixture = densities.mean(axis=0, where=np.arange(6)[:, None] // 2 == stage // 2)
     np.testing.assert_allclose(result.log_weights, jax.vmap(bell)(x) - np.log(mixture), atol=1e-9)
     assert_right(result.mean, 1, 0.05)
+
+
+class Accumulating(Reweighting):
+    """AMIS again, from a state that is right only if every update is made."""
+
+    unused: float = 0.5
+
+    def init(self, draws, proposals):
+        earlier = jnp.where(proposals.numbers < proposals.newest, proposals.sizes, 0)
+        return earlier.sum() * proposals.mixture(draws, earlier)
+
+    def update(self, state, draws, proposals):
+        newest = jnp.where(proposals.numbers == proposals.newest, proposals.sizes, 0)
+        return state + newest.sum() * proposals.mixture(draws, newest)
+
+    def ratio(self, state, draws, proposals):
+        return state / proposals.sizes.sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("preset", "adapt_with"), [(aj.amis, Accumulating()), (aj.mamis, LastStage())]
+)
+def test_a_state_is_brought_up_to_date_for_the_estimates(preset, adapt_with):
+    own = aj.Method(START, aj.MomentMatching(), Accumulating(), adapt_with)
+    found, expected = (aj.run(KEY, bell, it, [150, 97, 200, 131]) for it in (own, preset(START)))
+    np.testing.assert_allclose(found.log_weights, expected.log_weights, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mistake", [jnp.log, jnp.floor])
+def test_a_ratio_that_is_not_positive_is_not_reliable(mistake):
+    class Mistaken(Reweighting):
+        def ratio(self, state, draws, proposals):
+            return mistake(proposals.mixture(draws, proposals.sizes))
+
+    result = aj.run(KEY, bell, aj.wais(START, weighting=Mistaken()), [200] * 4)
+    assert not result.reliable
+    warning_about(result, "not numbers")
 
 
 def test_a_ratio_of_the_wrong_shape_is_refused():

@@ -95,6 +95,15 @@ def test_a_run_resumes_after_a_full_disk(path):
     assert path.stat().st_mtime_ns == finished
 
 
+def test_a_finished_run_still_raises_its_nan(path):
+    def spoilt(x, centre):
+        return jnp.where(x[0] > 2, jnp.nan, bell(x, centre))
+
+    run(path, function=spoilt)
+    with pytest.raises(FloatingPointError, match="NaN"):
+        run(path, function=spoilt, on_nan="raise")
+
+
 def test_a_new_key_or_new_data_compile_nothing():
     run(None)
     key = jax.random.key(1)

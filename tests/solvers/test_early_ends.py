@@ -10,6 +10,7 @@ from scipy import stats
 
 import ais_jax as aj
 from ais_jax.solvers.final_sets import Sets
+from ais_jax.solvers.posterior.final_sets import PosteriorSets
 from tests.checks import assert_right, warning_about
 
 KEY, ZERO = jax.random.key(0), np.zeros(1)
@@ -94,3 +95,12 @@ def test_ctrl_c_just_after_a_state_gave_up_its_memory(name, log_z, monkeypatch):
     assert len(result.history.size) == 8
     assert_right(result.log_z, log_z, useful=0.2)
     warning_about(result, "interrupted")
+
+
+@pytest.mark.slow
+def test_a_run_that_is_stopped_in_its_first_set_knows_that_it_is_improper(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(PosteriorSets, "draw", interrupt)
+    warning_about(aj.sample(KEY, lambda x: 0 * x[0], ZERO, 2500), "it is improper")

@@ -37,7 +37,8 @@ from ais_jax.solvers.solve import FinalSets, power_of_two, short_of_tolerance
 # Few long sets are the most accurate. Stopping early needs more, or it favours lucky error bars.
 _LEAST_SETS, _LEAST_SETS_TO_STOP = 8, 16
 _WIDEST_BATCH, _WIDEST_BLOCK, _MOST_ENTRIES = 16_384, 32_768, 2**21
-# A set is bent by up to about a quarter of this many strata, but its density only by this much.
+# `SobolBlock` bends each axis. That moves a point by up to a quarter of this many strata, and
+# changes the density by at most this share.
 _BEND_IN_STRATA, _MOST_BEND = 16, 0.03
 MOST_ROWS_WITH_COVARIANCE = 256
 _KEY = 2**20

@@ -130,23 +130,23 @@ class PosteriorProblem(Problem):
             told: Rounds = rounds.tell(fixed.space, points, log_proposal, fixed.values(points))
             return told
 
-        def sets(rounds: Rounds, far_values: Array | None, **sizes: Any) -> PosteriorSets:
+        far_values: Array | None = None  # Until those probes have been made.
+
+        def sets(rounds: Rounds, **sizes: Any) -> PosteriorSets:
             fitted, layout = Fitted(space, modes, rounds, far_values), self.origin.layout
             return PosteriorSets(final_key, model, fitted, self.args, layout, self.on_nan, **sizes)
 
         def from_last_round(rounds: Rounds, cause: str) -> Any:
             unspent = memory.saved + rounds.width
-            last = sets(
-                rounds, None, count=1, size=rounds.width, unspent=unspent, noise="independent"
-            )
+            last = sets(rounds, count=1, size=rounds.width, unspent=unspent, noise="independent")
             return last.stopped(
                 last.start().add(weigh, space, rounds.proposal, *rounds.latest), cause
             )
 
         rounds = Rounds.start(learning_key, modes, shares.rounds, shares.width)
         rounds = loop.repeat(
-            "learn", learn, rounds, shares.rounds, shares.width, so_far=from_last_round
+            "learn", learn, rounds, shares.rounds, shares.width, result_at=from_last_round
         )
         far_values = probing(model).values(far_probes(rounds))
         sizes = {"count": shares.sets, "size": shares.set_size, "unspent": memory.saved}
-        return sets(rounds, far_values, stderr=self.stderr, ess=self.ess, **sizes)
+        return sets(rounds, stderr=self.stderr, ess=self.ess, **sizes)

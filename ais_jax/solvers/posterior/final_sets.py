@@ -57,7 +57,7 @@ class Fitted(NamedTuple):
 
 @dataclasses.dataclass
 class PosteriorSets(StoredSets):
-    """Each set holds the user's points, their log-weights, and the share of the cores with NaN.
+    """Each set holds the user's points, their log-weights, and the mass on which there was NaN.
 
     Attributes:
         stderr: The user's tolerance for the error.
@@ -131,8 +131,8 @@ def weigh(
 ) -> tuple[Arrays, Array]:
     """A set's arrays and faults.
 
-    A NaN that only a far Student reaches is an overflow where the posterior has no mass. So NaNs
-    are measured by their share of the cores.
+    A NaN that only a far Student reaches is an overflow where the posterior has no mass. So the
+    mass of the NaNs is their probability under the mixture's Gaussians alone.
     """
     points, is_nan = space.locate(free)[0], jnp.isnan(log_density)
     values, kinds = screen(Values(log_density), log_proposal, jnp.asarray(True))
@@ -175,7 +175,7 @@ def _summed(state: Sets, earlier: Faults, on_nan: str, noise: str) -> tuple[Resu
 
 @compiled(static=3, once=True)
 def _conclude(result: Result, fitted: Fitted, nan_share: Array, layout: Layout) -> Posterior:
-    """The posterior, with a gap for the draws, which compiled code would copy."""
+    """The posterior without its draws, which the caller puts back to avoid a copy."""
     space, modes, rounds, far_values = fitted
     spent = result.num_evaluations + modes.num_evaluations + rounds.round * rounds.width
     findings = [modes.finding, checks.lost_mass(rounds, result.log_z)]

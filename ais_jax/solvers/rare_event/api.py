@@ -25,8 +25,8 @@ from ais_jax.functions.faults import ON_NAN
 from ais_jax.functions.rounding import widened_by
 from ais_jax.kernels.refusals import without_derivative
 from ais_jax.runtime.entry_points import in_dtype, resumable
-from ais_jax.solvers.rare_event.final_sets import EventProblem
 from ais_jax.solvers.rare_event.kriging.phases import KrigingProblem
+from ais_jax.solvers.rare_event.problem import EventProblem
 from ais_jax.solvers.rare_event.result import RareEvent, log_share_at_threshold
 from ais_jax.solvers.rare_event.space import Nominal
 from ais_jax.solvers.solve import as_tolerance, solve

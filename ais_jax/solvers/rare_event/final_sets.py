@@ -1,7 +1,7 @@
 """The final sample of ``probability``: independent sets from a mixture that no longer changes."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from ais_jax._compiling import compiled
-from ais_jax._pytree import Partition, static
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.sums import Entry
 from ais_jax.estimation.tails import TailFit
@@ -17,7 +16,6 @@ from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import finite_or_zero, log_sum, normalize
 from ais_jax.proposals.noise import SobolNoise
-from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.final_sets import (
     LEAST_SETS_TO_STOP,
     Arrays,
@@ -28,40 +26,17 @@ from ais_jax.solvers.final_sets import (
     side_by_side,
 )
 from ais_jax.solvers.rare_event import checks
-from ais_jax.solvers.rare_event.budget import EventBudget
-from ais_jax.solvers.rare_event.fit import RegionFit, find_proposal
+from ais_jax.solvers.rare_event.fit import RegionFit
 from ais_jax.solvers.rare_event.proposal import LayeredMixture
 from ais_jax.solvers.rare_event.result import RareEvent
 from ais_jax.solvers.rare_event.search import Search
-from ais_jax.solvers.rare_event.space import Nominal, Scored
-from ais_jax.solvers.solve import Problem, phase_keys, short_of_tolerance
+from ais_jax.solvers.rare_event.space import Scored
+from ais_jax.solvers.solve import short_of_tolerance
+
+if TYPE_CHECKING:
+    from ais_jax.solvers.rare_event.problem import EventProblem
 
 _LEAST_ESS_TO_STOP = 200
-
-
-class EventProblem(Problem):
-    """Find the failure regions, and fit a mixture to them."""
-
-    nominal: Nominal
-    threshold: Array
-    args: Partition
-    rtol: float | None = static()
-
-    def score(self, normals: Array, is_blank: bool = False) -> Scored:
-        """Evaluate columns of standard normals, or give zeros of the right shapes."""
-        if is_blank:
-            points = np.zeros(
-                (self.nominal.layout.size, normals.shape[1]), self.nominal.point_dtype
-            )
-            return Scored(*jax.device_put((points, np.zeros(normals.shape[1]))))
-        scored: Scored = self.evaluator.through(self.nominal, normals)
-        return scored
-
-    def fit(self, loop: Loop) -> "EventSets":
-        dim, dtype = self.nominal.dim, self.nominal.dtype
-        plan, (first_key, final_key) = EventBudget.of(self.budget, dim), phase_keys(self.key, 2)
-        found = find_proposal(first_key, self.score, self.threshold, dim, dtype, plan, loop)
-        return EventSets(self, final_key, *found, plan.sets, plan.set_size)
 
 
 @dataclasses.dataclass
@@ -72,7 +47,7 @@ class EventSets(StoredSets):
     In every set, the mean of weight times any function of a draw is unbiased for its nominal mean.
     """
 
-    problem: EventProblem
+    problem: "EventProblem"
     key: Array
     search: Search
     fit: RegionFit

@@ -4,8 +4,7 @@ With one level for all, as in Rubinstein (1997), the region whose score rises fa
 elite draw, and the others are lost.
 """
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +19,10 @@ from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import divide, log_sum, normalize
 from ais_jax.proposals.noise import SobolNoise
-from ais_jax.runtime.loop import Loop
-from ais_jax.solvers.rare_event.budget import STEPS, EventBudget
+from ais_jax.solvers.rare_event.budget import EventBudget
 from ais_jax.solvers.rare_event.proposal import LayeredMixture
-from ais_jax.solvers.rare_event.search import Search, scatter
+from ais_jax.solvers.rare_event.search import Search
 from ais_jax.solvers.rare_event.space import Scored
-from ais_jax.solvers.solve import phase_keys
 
 # A component has its own variance along this many axes.
 _MOST_AXES = 8
@@ -350,39 +347,3 @@ class RegionFit(Pytree):
 def _shell(radial: Array) -> Array:
     """A logistic law a little wider than the log-radii."""
     return jnp.stack([radial[0], jnp.clip(0.65 * jnp.sqrt(radial[1]), 0.002, 0.25)])
-
-
-def find_proposal(
-    key: Array,
-    score: Callable[..., Scored],
-    threshold: Array,
-    dim: int,
-    dtype: Any,
-    plan: EventBudget,
-    loop: Loop,
-) -> tuple[Search, RegionFit]:
-    """Everything before the final sample, for any function of standard normal columns.
-
-    ``score(normals, True)`` need give only the right shapes.
-    """
-    scout_key, search_key, learning_key = phase_keys(key, 3)
-    normals = scatter(scout_key, dim, plan.scouts, dtype)
-    # A saved search holds all that the scouts saw, so they need not be paid for again.
-    scored = loop.once(lambda: score(normals, loop.resumes_next), normals.shape[1])
-    search = loop.repeat(
-        "climb",
-        lambda search: search.tell(score(search.normals)),
-        Search.start(search_key, threshold, normals, scored, plan),
-        plan.waves * STEPS,
-        plan.abreast * plan.probes,
-        until=lambda search: search.is_done,
-    )
-    learning = loop.repeat(
-        "learn",
-        lambda learning: learning.tell(score(learning.normals)),
-        RegionFit.start(learning_key, search),
-        plan.rounds,
-        plan.width,
-        until=lambda learning: learning.is_done,
-    )
-    return search, learning

@@ -23,10 +23,10 @@ from ais_jax.proposals.noise import SobolNoise
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.final_sets import Sets
 from ais_jax.solvers.rare_event.budget import EventBudget
-from ais_jax.solvers.rare_event.final_sets import EventProblem, EventSets
-from ais_jax.solvers.rare_event.fit import find_proposal
+from ais_jax.solvers.rare_event.final_sets import EventSets
 from ais_jax.solvers.rare_event.kriging.design import ROUNDS, TRUST, Design
 from ais_jax.solvers.rare_event.kriging.surrogate import Surrogate
+from ais_jax.solvers.rare_event.problem import EventProblem, find_proposal
 from ais_jax.solvers.rare_event.proposal import LayeredMixture
 from ais_jax.solvers.rare_event.result import RareEvent
 from ais_jax.solvers.rare_event.space import Scored
