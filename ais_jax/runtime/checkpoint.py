@@ -203,6 +203,8 @@ class Checkpoint:
             arrays = self.next_arrays(phase, names) if saved.steps else {}
         if arrays is None:
             raise self._other_arrays()
+        if self._index >= 0:
+            self._leave()
         self._index += 1
         entered = _Phase(phase, saved.steps, saved.notes or notes, arrays)
         self._phases[self._index : self._index + 1] = [entered]
@@ -256,8 +258,8 @@ class Checkpoint:
         self._journal.end_step(forget=True)
         self._save_if_due(0 if self._boxes else _LEAST_SECONDS)
 
-    def end(self) -> None:
-        """Leave a phase, with a copy of its state, whose memory a later step may reuse."""
+    def _leave(self) -> None:
+        """Copy the state of the phase that has ended, since a later step may reuse its memory."""
         phase = self._phases[self._index]
         copies = {
             name: jax.device_put(it, may_alias=False) if isinstance(it, Array) else it

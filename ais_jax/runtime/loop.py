@@ -133,8 +133,6 @@ class Loop:
             self.progress(int(costs[done : done + taken].sum()))
             self.check(state)
             done, most = done + taken, most if pauses else count
-        if checkpoint is not None:
-            checkpoint.end()
         return state
 
     def once(self, evaluate: Callable[[], T], cost: int) -> T:

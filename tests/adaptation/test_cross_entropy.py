@@ -159,7 +159,7 @@ def test_the_steps_take_a_score_in_ragged_stages():
     for _ in range(state.num_batches):
         state = step(state)
     level = min(np.sort(first_draws)[-3], 3)
-    np.testing.assert_allclose(state.levels, [level, 3, 3])
+    np.testing.assert_allclose(aj.engine.finish(state).history.level, [level, 3, 3])
     assert abs(state.proposal.mean[0] - stats.norm.pdf(3) / stats.norm.sf(3)) < 0.3
 
 

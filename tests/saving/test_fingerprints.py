@@ -20,6 +20,7 @@ from ais_jax._layout import Layout
 from ais_jax.functions.fingerprint import fingerprint
 from ais_jax.functions.program import Program
 from ais_jax.runtime.checkpoint import Checkpoint
+from ais_jax.saving.leaves import named_leaves
 
 
 def traced(function, *args):
@@ -88,9 +89,9 @@ def exchange(folder):
         folder / "checkpoint", functions, {"law": law(3.0, 1.0, 2.0), "others": others}
     )
     with saved.in_use():
-        resumed, steps = saved.begin(law(9.0, 9.0, 9.0))
+        resumed, steps = saved.begin("phase", law(9.0, 9.0, 9.0))
         if not steps:
-            saved.after_step(law(3.0, 1.0, 2.0), 1)
+            saved.after_step(named_leaves(law(3.0, 1.0, 2.0)), 1)
             aj.save(folder / "law", law(3.0, 1.0, 2.0))
             return
     for it in (resumed, aj.load(folder / "law", like=law(9.0, 9.0, 9.0))):
