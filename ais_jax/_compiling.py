@@ -12,8 +12,6 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
-import numpy as np
-from jax import Array
 
 from ais_jax._device import device
 from ais_jax._pytree import is_tracing
@@ -96,7 +94,8 @@ def _optimisation_level(once: bool, size: float) -> int:
 
 
 def _largest(values: Iterable[Any]) -> int:
-    return max((it.size for it in values if isinstance(it, np.ndarray | Array)), default=0)
+    sizes = (getattr(it, "size", 0) for it in values)
+    return max((size for size in sizes if type(size) is int), default=0)
 
 
 @functools.cache

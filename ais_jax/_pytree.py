@@ -77,8 +77,15 @@ class Pytree:
 def _register(cls: type) -> None:
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
     is_static = {field.name: field.metadata.get("static", False) for field in fields}
+    traced = tuple(sorted(name for name in is_static if not is_static[name]))
+    untraced = sorted(name for name in is_static if is_static[name])
+    usual = {*is_static}, {*is_static, _CACHE}
 
     def split(node: Any) -> tuple[list[Any], Hashable]:
+        # Every compiled call comes here for each node, and most nodes hold just their fields.
+        if (held := vars(node)).keys() in usual:
+            constants = tuple([(name, held[name]) for name in untraced])
+            return [held[name] for name in traced], (cls, traced, constants)
         names, children, fixed = [], [], []
         for name, value in sorted(vars(node).items()):
             if name == _CACHE:

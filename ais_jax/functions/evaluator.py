@@ -21,7 +21,7 @@ from ais_jax._compiling import compiled, jit
 from ais_jax._data import AS_VERSION_1, trace_with_data
 from ais_jax._device import AXIS
 from ais_jax._layout import Layout
-from ais_jax._pytree import Partition, Pytree, is_traced, static
+from ais_jax._pytree import Partition, Pytree, is_traced, is_tracing, static
 from ais_jax.functions.black_box import BlackBox
 from ais_jax.functions.gradients import evaluate_twice, refusing_jumps
 from ais_jax.functions.jaxprs import largest_array
@@ -156,7 +156,7 @@ class Evaluator(Pytree):
     @property
     def is_black_box(self) -> bool:
         """Whether it must be called from Python."""
-        return any(isinstance(function, Boxed) for function in self.functions.values())
+        return Boxed in map(type, (self.log_density, self.integrand, self.score))
 
     def size(self, width: int) -> int:
         """The entries of the largest array that it computes for this many draws."""
@@ -186,7 +186,10 @@ class Evaluator(Pytree):
     ) -> Any:
         """Evaluate in a solver's space. From Python a traced function makes one compiled call."""
         if not self.is_black_box:
-            call = jit(_through, size=self.size(columns.shape[1]), around=self)
+            width = columns.shape[1]
+            call = self._remember(
+                f"{width} {is_tracing()}", lambda: jit(_through, size=self.size(width), around=self)
+            )
             return call(self, space, columns, *more)
         points, note = _locate(space, columns)
         values = self(points) if memory is None else memory.values(self, points)

@@ -125,7 +125,7 @@ class Loop:
             # A step may reuse the memory of the last state, so the new one is noted before waiting.
             self._note(state)
             # Waiting lets Ctrl-C through. A GPU would idle meanwhile, so it waits only if it must.
-            if pauses or (until is None and device().is_cpu):
+            if pauses or (until is None and done + taken < count and device().is_cpu):
                 jax.block_until_ready(state)
                 most = max(int(taken * _CHUNK_SECONDS / (time.monotonic() - started + 1e-6)), 1)
             if checkpoint is not None:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ais_jax._compiling import compiled
 from ais_jax._inputs import float_dtype
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, static
@@ -76,7 +75,8 @@ class Nominal(Pytree):
     @property
     def point_dtype(self) -> Any:
         """The dtype of x, which is an integer type for counts."""
-        return jax.eval_shape(_place, self, jax.ShapeDtypeStruct((self.dim, 1), self.dtype)).dtype
+        normals = jax.ShapeDtypeStruct((self.dim, 1), self.dtype)
+        return self._remember("dtype", lambda: _place.eval_shape(self, normals).dtype)
 
 
-_place = compiled()(Nominal.place)
+_place = jax.jit(Nominal.place)
