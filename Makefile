@@ -22,7 +22,7 @@ test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
 
 test-core: $(VENV)/.test
-	$(PYTEST) --dist loadfile -m "core and not slow"
+	$(PYTEST) --dist loadfile -m core
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

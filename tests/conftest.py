@@ -4,8 +4,6 @@ from pathlib import Path
 import jax
 import pytest
 
-from ais_jax import _compiling
-
 jax.config.update("jax_enable_x64", True)
 
 MAPS = Path("/proc/self/maps")
@@ -14,8 +12,8 @@ MAPS = Path("/proc/self/maps")
 def pytest_configure(config):
     """The tests are nearly all compiling, so workers and their children share a cache.
 
-    `make test` also compiles without optimising, and with XLA's older emitters where it has them.
-    The slow tests, and the core tests on the newest JAX, compile as users do.
+    XLA's older emitters cut the rest by a third. The library asks for them itself where they exist,
+    and the core tests on the newest JAX use the newer ones.
     """
     if hasattr(config, "cache"):
         sharing = {
@@ -25,11 +23,8 @@ def pytest_configure(config):
         for name, value in sharing.items():
             jax.config.update(name, value)
             os.environ[name.upper()] = str(value)
-    if config.option.markexpr == "not slow":
-        jax.config.update("jax_disable_most_optimizations", True)
-        _compiling._optimisation_level = lambda *_: 0
-        if jax.__version_info__ < (0, 11):
-            os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    if jax.__version_info__ < (0, 11):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True)

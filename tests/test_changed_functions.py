@@ -138,6 +138,7 @@ class Plain(NamedTuple):
         return jax.scipy.stats.norm.logpdf(x[..., 0], self.loc, SCALE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [lambda: Stretched(jnp.zeros(())), lambda: Mapped(stretch), lambda: Plain(jnp.zeros(()))],

@@ -79,6 +79,7 @@ def test_a_draw_depends_only_on_its_key_stage_and_index(precision, noise, monkey
     assert len(np.unique(cut[:, 0])) == len(cut)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["independent", "antithetic"])
 def test_uneven_batches_share_no_draw(noise):
     def run(key):

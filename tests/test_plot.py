@@ -154,6 +154,7 @@ def test_convergence_of_one_stage_is_the_running_mean_of_its_draws():
     np.testing.assert_allclose(band_at(ax, COUNT // 2), np.log(half.mean()) + np.r_[-reach, reach])
 
 
+@pytest.mark.slow
 def test_convergence_of_an_integral_pools_the_settled_stages():
     result = saved("result")
     parts, logs = own_log_weights(result, lambda x: -np.sum((x - 1) ** 2, axis=1))
@@ -166,6 +167,7 @@ def test_convergence_of_an_integral_pools_the_settled_stages():
     np.testing.assert_allclose(ax.lines[0].get_ydata(), [np.nan] * first + expected, atol=FLOAT32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "quantity"),
     [
@@ -369,6 +371,7 @@ def test_what_cannot_be_drawn_is_refused_with_the_cause(call, words):
         call()
 
 
+@pytest.mark.slow
 def test_matplotlib_is_optional():
     script = """
 import sys

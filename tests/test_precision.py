@@ -41,6 +41,7 @@ def value_in_float64(function, *args):
     return in_float64(evaluate, (function, args))
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_terms_that_cancel_give_the_right_evidence_and_a_result_that_works(tmp_path):
     posterior = fit(args=(jnp.asarray(COUNTS),))
@@ -137,6 +138,7 @@ def test_replicates_of_a_solver_have_its_precision(dtype, useful):
     assert_right(runs.log_z, LOG_Z, useful)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("transform", [lambda run: run, jax.jit], ids=["python", "jit"])
 def test_the_engine_puts_the_rounding_that_it_measures_in_the_error_bar(transform):
@@ -148,6 +150,7 @@ def test_the_engine_puts_the_rounding_that_it_measures_in_the_error_bar(transfor
     assert_right(run(smooth).log_z, -5e4 + np.log(SPREAD * (2 * np.pi) ** 0.5), 0.02)
 
 
+@pytest.mark.slow
 def test_an_integral_shares_the_rounding_of_log_z():
     target = aj.Target(lambda x: poisson(x, COUNTS) - LOG_Z, lambda x: 2 + 0 * x[0])
     result = aj.importance_sample(KEY, target, aj.StudentT([MEAN], SPREAD**2, 5), 2000)

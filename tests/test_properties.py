@@ -62,6 +62,7 @@ def fit(preset, seed, offset=0.0, matrix=((1.0, 0.0), (0.0, 1.0)), shift=(0.0, 0
     return aj.run(jax.random.key(seed), target, method, SCHEDULE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", PRESETS)
 @seeded
 @given(seed=seeds, offset=offsets)
@@ -87,6 +88,7 @@ def test_an_affine_map_of_the_problem_maps_the_answer(preset, seed, matrix, shif
     close((mapped.log_z.stderr, mapped.ess), (plain.log_z.stderr, plain.ess))
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=10)
 @given(seed=seeds, logs=numbers(-6, 6), shift=numbers(-100, 100))
 def test_an_affine_map_of_the_box_scales_the_integral(seed, logs, shift):
@@ -101,6 +103,7 @@ def test_an_affine_map_of_the_box_scales_the_integral(seed, logs, shift):
     close(integral(shift * width, width) / width, integral(0.0, 1.0), 1e-10)
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=10)
 @given(seed=seeds, matrix=triangles, shift=shifts)
 def test_an_affine_map_of_the_inputs_keeps_the_probability(seed, matrix, shift):

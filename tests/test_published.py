@@ -36,6 +36,7 @@ def test_every_function_and_option_in_the_table_exists():
                 assert option in inspect.signature(found).parameters, cell
 
 
+@pytest.mark.slow
 def test_a_second_stage_from_a_kernel_estimate_of_the_first():
     target = aj.Mixture([aj.Gaussian([-3.0], 0.25), aj.Gaussian([3.0], 1.0)], [0.25, 0.75])
     pilot_key, key = jax.random.split(KEY)
@@ -95,6 +96,7 @@ def test_mixture_weights_for_one_integrand_reach_the_least_asymptotic_variance()
     assert found.std() < 0.03
 
 
+@pytest.mark.slow
 def test_adaptive_metropolis_finds_the_papers_mean():
     means = np.array([paper._metropolis(key, 2)[-1] for key in jax.random.split(KEY, 12)])
     assert_mean(means, 5)

@@ -75,6 +75,7 @@ def test_a_section_rewrites_only_its_own_rows_whatever_the_others_do(tmp_path, m
         assert page.block_of(after, name) == page.block_of(before, name)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="make bench needs Linux")
 def test_a_child_is_pinned_and_may_fail_and_its_figures_are_kept(tmp_path, monkeypatch):
     path, one_core = tmp_path / "figures.json", Setting(cores=1)

@@ -24,6 +24,7 @@ def hellinger(log_weight):
     return (jnp.exp(log_weight / 2) - 1) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["forward_kl", "reverse_kl", "variance", hellinger])
 def test_recovers_a_gaussian(objective):
     tuned = aj.tune(KEY, gaussian, START, ADAM, objective)

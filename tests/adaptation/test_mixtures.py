@@ -95,6 +95,7 @@ def test_a_fixed_component_stays_inside_a_group_that_adapts_or_searches():
         assert_same(new.weights.sum(), 1.0)
 
 
+@pytest.mark.slow
 def test_merged_statistics_are_those_of_all_the_draws_and_survive_a_move():
     rule = MixtureEM(guard=False)
     other = jax.tree.map(lambda leaf: 1.5 * leaf, STUDENTS).replace(weights=STUDENTS.weights)
@@ -163,6 +164,7 @@ def test_optimal_weights_find_a_target_that_is_a_mixture_of_the_components():
     assert_right(result.log_z, 0, useful=0.005)
 
 
+@pytest.mark.slow
 def test_apis_moves_each_mean_by_its_own_draws_and_plain_weights_when_an_epoch_ends():
     # So far apart, each draw's component is beyond doubt.
     centres = np.array([[-60.0, 0.0], [60.0, 0.0]])
@@ -202,6 +204,7 @@ def test_apis_estimates_two_modes():
     assert_right(result.mean, problem.mean, useful=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scatter", [3.0, 0.0])
 def test_mpmc_fits_both_modes_from_broad_components_even_if_they_are_equal(scatter):
     def start(seed):

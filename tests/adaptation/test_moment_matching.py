@@ -33,6 +33,7 @@ def test_a_single_student_on_a_long_banana_is_seldom_trusted():
     assert_rate(runs.reliable, 0, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "df"), [(np.ones(3), 1), (1.0, 7.5)])
 def test_the_form_of_the_scale_is_kept(scale, df):
     variances = np.array([0.5, 2.0, 6.5])
@@ -44,6 +45,7 @@ def test_the_form_of_the_scale_is_kept(scale, df):
     np.testing.assert_allclose(result.proposal.shape, np.diag(expected), rtol=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_float32_learns_a_covariance_that_it_cannot_hold():
     problem, runs = robustness.study("cond1e8long", aj.wais, 2)

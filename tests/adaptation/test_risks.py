@@ -152,6 +152,7 @@ def test_descent_never_accepts_a_worse_or_undefined_risk():
     assert np.mean(after < before) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("aim", "factor"),
     [
@@ -172,6 +173,7 @@ def test_each_aim(aim, factor):
     assert_right(result.expect(), np.exp(1 / 8), 0.01)
 
 
+@pytest.mark.slow
 def test_variance_finds_a_far_correlated_target():
     mean, cov = np.array([8.0, -6.0]), np.array([[1.0, 0.9], [0.9, 1.0]])
     method = aj.wais(aj.StudentT([0.0, 0.0], np.eye(2), 5), Variance())

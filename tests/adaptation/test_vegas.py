@@ -35,6 +35,7 @@ def test_narrow_bins_leave_no_gaps_in_float32():
     np.testing.assert_allclose(np.diff(points[0, ::2]), lengths, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_vegas_beats_plain_monte_carlo():
     problem = integrands.diagonal_peaks(2, 2)
     target, method = aj.Target(integrand=problem.integrand), aj.vegas(problem.bounds, strata=4)

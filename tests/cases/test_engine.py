@@ -28,6 +28,7 @@ def importance_sample(target, key=KEY, dim=1, **options):
 either = pytest.mark.parametrize("fit", [replicate, importance_sample])
 
 
+@pytest.mark.slow
 @either
 @pytest.mark.parametrize("name", ["cut", "stand_in", "raised", "lowered"])
 def test_edges_and_offsets(fit, name):
@@ -78,6 +79,7 @@ def test_a_wrong_function_gets_its_remedy(fit, function, message):
         fit(function, dim=2)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_replicates_blame_float32():
     runs = replicate(lambda x: -1e8 - x[0] ** 2 / 2)

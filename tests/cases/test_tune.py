@@ -16,6 +16,7 @@ def tune(target, key=KEY, dim=1, start=0.5):
     return aj.tune(key, target, aj.Gaussian(np.full(dim, start), np.eye(dim)), ADAM)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["raised", "lowered"])
 def test_an_offset_changes_nothing(name):
     tuned = tune(LINE[name])

@@ -29,6 +29,7 @@ def test_a_simulator_keeps_its_precision_when_the_points_are_float32():
         assert box(rows[1]) == box(np.array([3.0])) == 8
 
 
+@pytest.mark.slow
 def test_a_black_box_gives_the_traced_answer_and_sees_each_draw_once():
     seen = []
 

@@ -68,6 +68,7 @@ def test_a_mask_is_refused_in_a_parameter_unless_it_hides_nothing():
     assert value_at_one(normal_errors, np.ma.masked_values(Y, -999)) == -13
 
 
+@pytest.mark.slow
 def test_a_black_box_keeps_its_mask_in_the_result():
     result = run(aj.BlackBox(normal_errors), (MASKED,))
     assert_right(result.mean, MASKED.mean(), 0.05)

@@ -39,6 +39,7 @@ def assert_slope(estimate, truth, useful=0.03):
     assert np.std(slopes) < useful
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("density", "truth", "method"),
     [

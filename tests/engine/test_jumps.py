@@ -71,6 +71,7 @@ def normal():
     return aj.importance_sample(KEY, bell, aj.StudentT(np.zeros(2), np.eye(2), 5), 2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [
@@ -87,6 +88,7 @@ def test_an_expectation_with_a_moving_jump_is_refused(normal, f):
     assert_refused(lambda t: normal.expect(lambda x: f(x, t)).value, 0.5, "a place that moves")
 
 
+@pytest.mark.slow
 def test_kinks_and_fixed_jumps_keep_their_gradients(normal):
     def continuous(x, t):
         return (

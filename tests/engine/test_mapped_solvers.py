@@ -34,6 +34,7 @@ def only_mapped(monkeypatch):
     monkeypatch.setattr(replicate, "_one_by_one", None)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("only_mapped")
 def test_a_method_fits_each_data_set_however_it_is_held():
     pandas, runs = pytest.importorskip("pandas"), fit((DATA,))
@@ -112,6 +113,7 @@ def test_running_out_of_memory_halves_the_chunk(monkeypatch):
     assert tried[0] > tried[-1] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_batch_that_would_not_fit_is_evaluated_in_parts():
     x, y = large_jobs.data(40_000)

@@ -33,6 +33,7 @@ def test_intervals_cover_under_every_noise(noise):
     assert_rate(covers(runs.mean, PROBLEM.mean)[:, 3], 0.94, 0.96)
 
 
+@pytest.mark.slow
 def test_sobol_points_in_an_adaptive_run():
     method = aj.wais(aj.StudentT(np.zeros(4), np.eye(4), 4))
     runs = aj.replicate(KEY, PROBLEM.log_density, method, [1024] * 20, 200, noise="sobol")

@@ -32,13 +32,14 @@ class InGroups(Reweighting):
         return proposals.mixture(draws, proposals.sizes[:, None] * together)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "schedule", "device"),
     [
         (None, [150, 97, 200, 131], contextlib.nullcontext),
-        pytest.param(None, [1100, 3000, 1100], contextlib.nullcontext, marks=pytest.mark.slow),
-        pytest.param(None, [200] * 4, lambda: assume(Device.gpu(2**31)), marks=pytest.mark.slow),
-        pytest.param(KullbackLeibler(), [200] * 4, contextlib.nullcontext, marks=pytest.mark.slow),
+        (None, [1100, 3000, 1100], contextlib.nullcontext),
+        (None, [200] * 4, lambda: assume(Device.gpu(2**31))),
+        (KullbackLeibler(), [200] * 4, contextlib.nullcontext),
     ],
 )
 def test_one_group_of_all_the_proposals_is_amis(rule, schedule, device):

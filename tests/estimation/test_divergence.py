@@ -44,6 +44,7 @@ def test_an_ordinary_mean_keeps_its_error(f):
     assert_rate([np.isinf(it.stderr) for it in replicates(f)], 0, 0.01)
 
 
+@pytest.mark.slow
 def test_each_weighted_estimator_checks_each_column():
     x = stats.t.rvs(4, size=SIZE, random_state=0)
     log_p, log_q = stats.norm.logpdf(x), stats.t.logpdf(x, 4)
@@ -79,6 +80,7 @@ def test_the_engine_keeps_log_z_where_the_mean_does_not_exist():
     assert str(result).count("Pareto k") == 1
 
 
+@pytest.mark.slow
 def test_an_overflow_at_a_draw_without_weight_spoils_nothing():
     proposal = aj.StudentT([0.0], 1.0, 1)
     result = aj.importance_sample(jax.random.key(0), lambda x: -(x[0] ** 2) / 2, proposal, 20_000)

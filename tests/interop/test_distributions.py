@@ -19,6 +19,7 @@ def library(request):
     return pytest.importorskip(request.param)
 
 
+@pytest.mark.slow
 def test_a_scalar_distribution_with_a_bounded_support(library):
     proposal, law = Distribution(library.Gamma(2.5, 2.0)), stats.gamma(2.5, scale=0.5)
     assert proposal.dim == 1

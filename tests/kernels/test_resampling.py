@@ -45,6 +45,7 @@ INDEPENDENT = [multinomial, alias, tree]
 SORTED = [systematic, stratified, resampling.sorted_multinomial]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [*INDEPENDENT, *SORTED, residual])
 def test_counts_have_the_mean_and_variance_of_the_scheme(scheme):
     keys = jax.random.split(jax.random.key(0), REPLICATES)
@@ -75,12 +76,13 @@ def assert_frequencies(counts, chances):
     assert stats.chisquare(counts, expected).pvalue > 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scheme",
     [
         systematic,
         multinomial,
-        *(pytest.param(s, marks=pytest.mark.slow) for s in (*SORTED[1:], residual, alias, tree)),
+        *(s for s in (*SORTED[1:], residual, alias, tree)),
     ],
 )
 def test_ten_million_weights_in_float32(scheme, float32):

@@ -60,6 +60,7 @@ def test_a_wrong_shape_is_named(call, name):
         call()
 
 
+@pytest.mark.slow
 def test_estimates_and_stage_weights_are_the_engines():
     def log_density(x):
         return jnp.sum(2 * x - jnp.exp(x))
@@ -86,6 +87,7 @@ def test_draws_without_weight():
     )
 
 
+@pytest.mark.slow
 def test_rows_are_tempered_and_fitted_apart():
     rows = np.random.default_rng(0).normal(size=(2, 3, 500)) * np.array([0.1, 2, 30])[:, None]
     powers = kernels.temper(rows, 100)
@@ -94,6 +96,7 @@ def test_rows_are_tempered_and_fitted_apart():
     assert kernels.pareto_k(rows)[1, 1] == pytest.approx(kernels.pareto_k(rows[1, 1]))
 
 
+@pytest.mark.slow
 def test_the_loop_in_the_manual_covers_and_compiles_once():
     page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
     exec(re.search(r"```python\n(.*?)print", page, re.DOTALL)[1], names := {})

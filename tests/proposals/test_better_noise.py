@@ -10,6 +10,7 @@ from ais_jax.proposals.noise import AntitheticNoise, SobolNoise
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_antithetic_neighbours_mirror_each_other():
     @jax.jit
     def make():

@@ -82,6 +82,7 @@ def check_draws(families, noise, atol):
     return x, log_prob
 
 
+@pytest.mark.slow
 @each_noise
 def test_continuous_draws(noise):
     x, _ = check_draws(CONTINUOUS, noise, 1e-9)
@@ -134,6 +135,7 @@ def test_counts_reach_far_into_both_tails():
         assert law.sf(most) < 2.0**-53 <= law.sf(most - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "laws"), FAMILIES)
 def test_density_and_its_gradient_inside_and_outside_the_support(make, laws):
     # Each coordinate in turn takes the awkward values, while the others stay at a likely one.

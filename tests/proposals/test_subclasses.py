@@ -40,6 +40,7 @@ class ByPlacing(aj.Gaussian):
 KINDS = [ByColumns, ByKey, ByPlacing]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_mixture_weights_divide_by_its_density(kind):
     result = aj.run(KEY, lambda x: -((x[0] - 1) ** 2), aj.amis(kind([0.0], 4.0)), [200] * 3)

@@ -112,6 +112,7 @@ def test_a_new_key_or_new_data_compile_nothing():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_extended(path):
     run(path, schedule=SCHEDULE[:3])
     longer, expected = run(path), run(None)
@@ -234,6 +235,7 @@ def assert_survives_failures(call, function, path):
     assert_same(aj.load(saved), expected)
 
 
+@pytest.mark.slow
 def test_a_black_box_is_paid_twice_only_at_a_few_points(path):
     assert_survives_failures(lambda box, path: run(path, function=box), numpy_bell, path)
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 
+from ais_jax import _compiling
 from ais_jax.saving import archive, version_1
 from tests.checks import SIGMAS, assert_right
 from tests.saving.stored_calls import BUDGETS, CASES, at_every_save, processor
@@ -38,7 +39,7 @@ def test_every_call_has_a_file():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The code or the variables")
 @pytest.mark.parametrize("stored", FILES, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
-def test_a_committed_checkpoint_resumes_and_its_work_is_used(stored, tmp_path):
+def test_a_committed_checkpoint_resumes_and_its_work_is_used(stored, tmp_path, monkeypatch):
     case, (entry, kind, _) = CASES[stored.stem], stored.stem.split("-")
     description, arrays = read(stored)
     if description["problem"]["JAX"] != jax.__version__:
@@ -49,6 +50,9 @@ def test_a_committed_checkpoint_resumes_and_its_work_is_used(stored, tmp_path):
     path = Path(shutil.copy(stored, tmp_path))
 
     if case.is_black_box:
+        # Where the library leaves the emitters to XLA, users get the newer ones.
+        options, newer = _compiling._options, (("xla_cpu_use_fusion_emitters", True),)
+        monkeypatch.setattr(_compiling, "_options", lambda *given: options(*given) or newer)
         result, calls = case(path)
         assert calls < case.cost
         # Values outside a saved state are found by their exact points, which depend on rounding.

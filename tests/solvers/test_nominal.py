@@ -42,6 +42,7 @@ def assert_quantiles(points, laws, tolerance):
         assert miss.max() <= tolerance, (law.dist.name, law.args, Z[1 + miss.argmax()])
 
 
+@pytest.mark.slow
 @both_precisions
 def test_families_keep_both_tails(x64):
     a, b = [0.05, 1.0, 2.5, 99.0, 2e4], [0.3, 500.0, 3.0, 0.5, 2e4]

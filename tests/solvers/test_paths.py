@@ -68,6 +68,7 @@ def test_a_state_that_is_nan_is_reported():
     assert warning_about(result, "was NaN or infinite")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", walks())
 def test_siegmunds_values(name):
     walk, tilt, truth = walks()[name]
@@ -118,6 +119,7 @@ def test_a_traced_drift_that_is_not_negative_is_reported():
     assert "1 of 2 runs are reliable" in repr(runs)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_kollmans_error_falls_exponentially():
     runs = [aj.paths.kollman(key, TRANSITIONS, SCORES) for key in jax.random.split(KEY, 100)]

@@ -48,6 +48,7 @@ def test_both_regions_of_the_maximum_are_found():
     assert "share of region 2 of 2" in str(result)
 
 
+@pytest.mark.slow
 def test_what_follows_from_the_event():
     result, shortfall = solve(first, 5), stats.norm.pdf(5) / sf(5)
     assert_right(result.log_estimate, np.log(sf(5)), 0.03)
@@ -84,6 +85,7 @@ def test_corners_curves_and_deceptive_slopes(name):
     )
 
 
+@pytest.mark.slow
 def test_a_small_region_that_the_score_does_not_lead_to_is_mostly_found():
     event = further()["hidden box"]
     results = [solve(event.score, event.threshold, key) for key in jax.random.split(KEY, 30)]
@@ -217,6 +219,7 @@ def test_no_allocation_can_exceed_its_budget(dim):
         assert plan.before_final + plan.sets * plan.set_size == max(budget, least)
 
 
+@pytest.mark.slow
 def test_the_mixture_draws_from_the_density_that_it_reports():
     dim, rank, rng = 5, 3, np.random.default_rng(0)
     axes = np.stack([stats.ortho_group.rvs(dim, random_state=rng)[:rank] for _ in range(3)])

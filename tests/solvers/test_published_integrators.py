@@ -37,6 +37,7 @@ def run(method, seed=0, second=1.0, width=0.05, level=0.0, **options):
     return aj.integrate(key, two_peaks, SQUARE, BUDGET, args=args, method=method, **options)
 
 
+@pytest.mark.slow
 @every_method
 def test_two_peaks_are_integrated_better_than_by_monte_carlo(method):
     result = run(method)
@@ -165,6 +166,7 @@ def test_control_variates_leave_no_bias_and_their_variances_add():
     np.testing.assert_allclose(np.mean(errors**2), np.var(values), rtol=0.15)
 
 
+@pytest.mark.slow
 @every_method
 def test_the_answers_are_unbiased_and_their_intervals_cover(method):
     estimates = [run(method, seed, second=-0.5).estimate for seed in range(24)]

@@ -53,12 +53,14 @@ def test_intervals_cover_on_a_skewed_target():
     assert_rate([result.reliable for result in results], 0.97)
 
 
+@pytest.mark.slow
 def test_an_improper_coordinate_is_named():
     result = aj.sample(KEY, lambda x: -(x[0] ** 2), ZERO)
     assert not result.reliable
     warning_about(result, "along x[1]")
 
 
+@pytest.mark.slow
 def test_tails_without_a_mean_give_no_error_bar():
     result = fit(hard_targets.student(2, 1.0))
     assert np.isinf(result.mean.stderr).all()
@@ -71,6 +73,7 @@ def test_more_modes_than_the_starts_can_count():
     warning_about(result, "starts disagree")
 
 
+@pytest.mark.slow
 def test_further_starts_and_a_prior_find_a_far_mode():
     problem = problems.modes([[0, 0], [3000, 0]], [1, 0.5], [0.5, 0.5])
     assert_solved(fit(problem, starts=[[2999, 1]]), problem, useful=0.005)
@@ -95,6 +98,7 @@ def test_summaries_against_scipy():
     assert "x[1]" in result.summary()
 
 
+@pytest.mark.slow
 def test_reweighting_and_the_bayes_factor():
     wide = fit(problems.normal([0, 0]))
     narrow = wide.reweight(lambda x: -0.5 * jnp.sum((x - 1) ** 2))
@@ -106,6 +110,7 @@ def test_reweighting_and_the_bayes_factor():
     assert_right(aj.log_bayes_factor(other, wide), np.log(9), useful=0.003)
 
 
+@pytest.mark.slow
 def test_a_tolerance_stops_early_or_says_that_it_could_not():
     problem = problems.banana(2)
     early = fit(problem, ess=20_000, stderr=0.01)

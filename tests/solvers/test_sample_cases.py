@@ -22,6 +22,7 @@ def cut_normal(x, edge, outside, offset):
     return jnp.where(x[0] > edge, offset - x[0] ** 2 / 2, outside)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outside", [-np.inf, -1e300])
 def test_a_start_outside_the_support(outside):
     result = aj.sample(KEY, cut_normal, ZERO, args=(1.0, outside, -0.5 * np.log(2 * np.pi)))
@@ -76,6 +77,7 @@ def exponential(x, rate):
     return -rate * x[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bounds", "rate", "mass", "mean"),
     [
@@ -108,6 +110,7 @@ def test_an_improper_density_on_a_half_line():
     warning_about(result, "along x[0]")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "size"), [("bounds", 50.0), ("periodic", 50.0), ("periodic", 0.3)]
 )

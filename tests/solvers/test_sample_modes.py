@@ -40,6 +40,7 @@ def fit(function):
 LOG_Z = np.log(2 / 8 * np.sqrt(2 * np.pi))
 
 
+@pytest.mark.slow
 def test_a_black_box_with_named_parameters_stays_within_an_odd_budget():
     function = Counted()
     result = fit(function)
@@ -53,6 +54,7 @@ def test_a_black_box_with_named_parameters_stays_within_an_odd_budget():
     assert_right(result.expect(lambda x: x["rate"] * x["shift"][0, 0]), 6, useful=0.1)
 
 
+@pytest.mark.slow
 def test_an_interrupt_returns_what_there_is():
     result = fit(Counted(KeyboardInterrupt, after=7000))
     assert result.num_evaluations <= 7000

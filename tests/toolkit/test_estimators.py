@@ -29,6 +29,7 @@ def test_monte_carlo_agrees_with_scipy():
 
 
 # 20,011 is prime and long enough to be split into blocks. Sorting makes the blocks differ.
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [N, 20_011])
 def test_vector_estimates_and_their_covariance(n):
     x, log_w = gamma_sample(n)
@@ -73,6 +74,7 @@ def test_variance_of_the_weights_in_the_gaussian_example(dim):
     assert abs(reported - truth) < 4.5 * variance.stderr
 
 
+@pytest.mark.slow
 def test_the_asymptotic_bias_is_the_bias():
     # For a standard normal target, a shifted proposal and f = x, it is +δ·exp(δ²)/n.
     shift, n = 0.5, 100
