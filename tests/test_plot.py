@@ -25,6 +25,8 @@ from ais_jax.studies import table
 from ais_jax.studies.table import Study
 from tests.checks import SIGMAS
 
+pytestmark = pytest.mark.slow
+
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("agg")
 plt = pytest.importorskip("matplotlib.pyplot")
@@ -129,7 +131,6 @@ def test_odd_coordinates_get_bins_that_hold_them(values):
     assert ax.collections
 
 
-@pytest.mark.slow
 def test_fifty_named_parameters_in_float32(float32):
     proposal = aj.Gaussian(np.zeros(50, np.float32), 1.0)
     result = aj.importance_sample(KEY, lambda x: -jnp.sum(x**2) / 2, proposal, 500)
@@ -154,7 +155,6 @@ def test_convergence_of_one_stage_is_the_running_mean_of_its_draws():
     np.testing.assert_allclose(band_at(ax, COUNT // 2), np.log(half.mean()) + np.r_[-reach, reach])
 
 
-@pytest.mark.slow
 def test_convergence_of_an_integral_pools_the_settled_stages():
     result = saved("result")
     parts, logs = own_log_weights(result, lambda x: -np.sum((x - 1) ** 2, axis=1))
@@ -167,7 +167,6 @@ def test_convergence_of_an_integral_pools_the_settled_stages():
     np.testing.assert_allclose(ax.lines[0].get_ydata(), [np.nan] * first + expected, atol=FLOAT32)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "quantity"),
     [
@@ -371,7 +370,6 @@ def test_what_cannot_be_drawn_is_refused_with_the_cause(call, words):
         call()
 
 
-@pytest.mark.slow
 def test_matplotlib_is_optional():
     script = """
 import sys

@@ -10,6 +10,8 @@ from ais_jax.adaptation.descent import descend
 from ais_jax.proposals import Categorical, Exponential, Gamma, Poisson, Product, Uniform
 from tests.checks import assert_right
 
+pytestmark = pytest.mark.slow
+
 START = aj.Gaussian(0.0, 4.0)
 X = np.random.default_rng(0).normal(0, 2, 400)
 LOG_Q = stats.norm.logpdf(X, 0, 2)
@@ -152,7 +154,6 @@ def test_descent_never_accepts_a_worse_or_undefined_risk():
     assert np.mean(after < before) > 0.9
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("aim", "factor"),
     [
@@ -173,7 +174,6 @@ def test_each_aim(aim, factor):
     assert_right(result.expect(), np.exp(1 / 8), 0.01)
 
 
-@pytest.mark.slow
 def test_variance_finds_a_far_correlated_target():
     mean, cov = np.array([8.0, -6.0]), np.array([[1.0, 0.9], [0.9, 1.0]])
     method = aj.wais(aj.StudentT([0.0, 0.0], np.eye(2), 5), Variance())
@@ -183,7 +183,6 @@ def test_variance_finds_a_far_correlated_target():
     assert_right(result.mean, mean, 0.03)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

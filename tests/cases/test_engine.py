@@ -12,6 +12,8 @@ from ais_jax.proposals import Uniform
 from tests.cases.targets import LINE, PLANE, RIDGE_LOG_Z, TRUTHS, shown_point
 from tests.checks import assert_right, warning_about
 
+pytestmark = pytest.mark.slow
+
 KEY, SCHEDULE = jax.random.key(0), [1000] * 20
 
 
@@ -28,7 +30,6 @@ def importance_sample(target, key=KEY, dim=1, **options):
 either = pytest.mark.parametrize("fit", [replicate, importance_sample])
 
 
-@pytest.mark.slow
 @either
 @pytest.mark.parametrize("name", ["cut", "stand_in", "raised", "lowered"])
 def test_edges_and_offsets(fit, name):
@@ -79,7 +80,6 @@ def test_a_wrong_function_gets_its_remedy(fit, function, message):
         fit(function, dim=2)
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_replicates_blame_float32():
     runs = replicate(lambda x: -1e8 - x[0] ** 2 / 2)
@@ -154,14 +154,12 @@ def vegas(integrand, bounds):
     return aj.run(KEY, aj.Target(integrand=integrand), aj.vegas(bounds), [5000] * 10)
 
 
-@pytest.mark.slow
 def test_vegas_never_evaluates_a_singular_end():
     result = vegas(lambda x: (x[0] * (1 - x[0])) ** -0.5, (0, 1))
     assert 0 < result.draws.min() < result.draws.max() < 1
     assert_right(result.estimate, np.pi, useful=0.01)
 
 
-@pytest.mark.slow
 def test_vegas_on_an_integrand_that_is_zero_nearly_everywhere():
     result, truth = vegas(lambda x: x.sum() < 1, [(0, 1)] * 8), 1 / math.factorial(8)
     assert result.estimate.stderr > 0

@@ -18,6 +18,8 @@ from tests.cases.targets import CORRELATION, LINE, PLANE, RIDGE_LOG_Z, TRUTHS, s
 from tests.checks import assert_right, warning_about
 from tests.saving.examples import rewrite
 
+pytestmark = pytest.mark.slow
+
 KEY, EVERYWHERE = jax.random.key(0), (-np.inf, np.inf)
 sf = stats.norm.sf
 
@@ -41,7 +43,6 @@ def mass_of(target, bounds):
     return integral(density, bounds, args=target.args)
 
 
-@pytest.mark.slow
 def test_sample_takes_one_value_in_an_array_and_twenty_starts_on_one_mode():
     target = LINE["normal"]
     result = sample(target.log_density, args=target.args, starts=np.linspace(-3, 3, 20)[:, None])
@@ -54,7 +55,6 @@ def test_sample_never_takes_a_stand_in_for_mass():
     assert (result.log_z.value, result.ess, result.reliable) == (-np.inf, 0, False)
 
 
-@pytest.mark.slow
 def test_sample_with_singular_ends_however_they_are_typed():
     def fit(bounds):
         return aj.sample(KEY, lambda x: -jnp.log(x * (1 - x)) / 2, [0.5], bounds=bounds)
@@ -94,7 +94,6 @@ def test_a_score_with_a_huge_offset(offset):
     assert result.reliable
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_a_probability_in_float32_is_right_or_blames_its_precision():
     """The shapes are those of the other test of `probability` in float32."""
@@ -130,7 +129,6 @@ def test_a_badly_conditioned_nominal_law(cov, direction):
     assert result.reliable
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bounds"), [("cut", EVERYWHERE), ("steep", (0, np.inf)), ("angle", (0, 2 * np.pi))]
 )
@@ -157,7 +155,6 @@ def test_an_integral_that_diverges_is_not_reliable():
     assert any("diverges" in warning for warning in result.warnings)
 
 
-@pytest.mark.slow
 def test_integrate_follows_a_ridge_and_does_not_pass_off_a_needle():
     ridge, needle = (mass_of(PLANE[name], [EVERYWHERE] * 2) for name in ("ridge", "scales"))
     assert_right(ridge.estimate, np.exp(RIDGE_LOG_Z), useful=0.01 * np.exp(RIDGE_LOG_Z))
@@ -165,14 +162,12 @@ def test_integrate_follows_a_ridge_and_does_not_pass_off_a_needle():
         assert_right(needle.estimate, 2 * np.pi, useful=0.3)
 
 
-@pytest.mark.slow
 def test_an_integral_of_zero_spends_the_budget_and_is_right():
     result = integral(lambda x: jnp.sin(2 * np.pi * x[0]), rtol=1e-3)
     assert_right(result.estimate, 0, useful=1e-5)
     assert 90_000 < result.num_evaluations <= 100_000
 
 
-@pytest.mark.slow
 def test_a_constant_in_five_dimensions():
     result = integral(lambda x: 1, [(-7.3, 7.3)] * 5)
     assert_right(result.estimate, 14.6**5, useful=1e-3)
@@ -231,7 +226,6 @@ SOLVERS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_pool_changes_no_answer_and_its_death_is_an_error(name):

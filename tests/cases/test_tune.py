@@ -9,6 +9,8 @@ import ais_jax as aj
 from tests.cases.targets import LINE, PLANE, TRUTHS
 from tests.checks import warning_about
 
+pytestmark = pytest.mark.slow
+
 KEY, ADAM = jax.random.key(0), optax.adam(optax.cosine_decay_schedule(0.1, 500))
 
 
@@ -16,7 +18,6 @@ def tune(target, key=KEY, dim=1, start=0.5):
     return aj.tune(key, target, aj.Gaussian(np.full(dim, start), np.eye(dim)), ADAM)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["raised", "lowered"])
 def test_an_offset_changes_nothing(name):
     tuned = tune(LINE[name])

@@ -9,6 +9,8 @@ from scipy import stats
 import ais_jax as aj
 from tests.checks import assert_rate, assert_right, covers, warning_about
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 SCHEDULE = [1000] * 20
 
@@ -65,7 +67,6 @@ def gamma_without_bounds(x):
     return 2 * jnp.log(x[0]) - x[0]
 
 
-@pytest.mark.slow
 def test_nan_is_counted_ignored_or_raised():
     result = fit(gamma_without_bounds, start=1.0)
     assert_right(result.log_z, np.log(2), useful=0.01)
@@ -78,7 +79,6 @@ def test_nan_is_counted_ignored_or_raised():
         fit(gamma_without_bounds, start=1.0, on_nan="raise")
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_float32_is_right_or_blames_its_precision():
     result = fit(cut_normal, -np.inf, 0.0, -1e4)
@@ -90,7 +90,6 @@ def test_float32_is_right_or_blames_its_precision():
     warning_about(coarse, "Enable float64")
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_a_tiny_integral_in_float32_keeps_its_error_bar():
     nominal = aj.Gaussian([0.0], 1.0)
@@ -103,7 +102,6 @@ def test_a_tiny_integral_in_float32_keeps_its_error_bar():
     assert result.log_z.stderr == np.inf
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("keep_draws", [True, False])
 def test_a_perfect_proposal(keep_draws):
     proposal = aj.Gaussian([1.0, 2.0], [[2.0, 0.5], [0.5, 1.0]])
@@ -113,7 +111,6 @@ def test_a_perfect_proposal(keep_draws):
     assert not result.warnings
 
 
-@pytest.mark.slow
 def test_a_light_tailed_proposal_is_caught_in_most_runs():
     target = aj.Target(aj.StudentT([0.0], 1.0, 3).log_prob, lambda x: x[0] ** 2)
     runs = aj.replicate(KEY, target, aj.Method(aj.Gaussian([0.0], 1.0)), [100_000], 40)
@@ -148,7 +145,6 @@ def test_a_bad_traced_proposal_is_reported():
     warning_about(result, "positive definite")
 
 
-@pytest.mark.slow
 def test_a_collapsing_update_is_rejected_and_counted():
     method = aj.ais(aj.Gaussian([0.0, 0.0], np.eye(2)), aj.MomentMatching(guard=False))
     result = aj.run(KEY, lambda x: -1e6 * jnp.sum((x - 30) ** 2), method, [100] * 3)
@@ -157,7 +153,6 @@ def test_a_collapsing_update_is_rejected_and_counted():
     warning_about(result, "rejected")
 
 
-@pytest.mark.slow
 def test_aiming_at_the_integrand_withholds_the_targets_error_bars():
     target = aj.Target(lambda x: -(x[0] ** 2) / 2, lambda x: jnp.exp(-2 * x[0] ** 2))
     method = aj.wais(aj.Gaussian([0.0], 1.0), aim="integrand")
@@ -166,7 +161,6 @@ def test_aiming_at_the_integrand_withholds_the_targets_error_bars():
     assert_rate(runs.log_z.stderr == np.inf, 0.8)
 
 
-@pytest.mark.slow
 def test_many_small_stages_do_not_bias_wais():
     target = aj.Target(lambda x: x[0] - jnp.exp(x[0]), lambda x: x[0] ** 2)
     runs = aj.replicate(KEY, target, aj.wais(aj.StudentT([0.0], 1.0, 5)), [50] * 1000, 60)

@@ -12,6 +12,8 @@ from ais_jax.runtime import chunks
 from benchmarks import large_jobs
 from tests.checks import assert_right, count_compilations
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(2)
 DATA = np.random.default_rng(0).normal(np.arange(5)[:, None], size=(5, 6))
 
@@ -34,7 +36,6 @@ def only_mapped(monkeypatch):
     monkeypatch.setattr(replicate, "_one_by_one", None)
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("only_mapped")
 def test_a_method_fits_each_data_set_however_it_is_held():
     pandas, runs = pytest.importorskip("pandas"), fit((DATA,))
@@ -113,7 +114,6 @@ def test_running_out_of_memory_halves_the_chunk(monkeypatch):
     assert tried[0] > tried[-1] == 1
 
 
-@pytest.mark.slow
 @pytest.mark.core
 def test_a_batch_that_would_not_fit_is_evaluated_in_parts():
     x, y = large_jobs.data(40_000)
@@ -149,7 +149,6 @@ def integral(key, function, budget, y):
     return aj.integrate(key, lambda x, y: jnp.exp(y[0] * x.sum()), [(0, 1)] * 2, budget, args=(y,))
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("only_mapped")
 @pytest.mark.parametrize(
     ("solve", "quantity", "truth"),

@@ -13,6 +13,8 @@ from ais_jax.solvers.integral.published.cells import Cells
 from ais_jax.solvers.integral.published.survey import LocalSearch
 from tests.checks import assert_mean, assert_rate, assert_right, covers, warning_about
 
+pytestmark = pytest.mark.slow
+
 METHODS = ["miser", "divonne", "split_vegas", "betas"]
 KEY, SQUARE, BUDGET = jax.random.key(0), [(0, 1)] * 2, 30_011
 # Each method takes about ten seconds to compile, so only two run with the fast tests.
@@ -37,7 +39,6 @@ def run(method, seed=0, second=1.0, width=0.05, level=0.0, **options):
     return aj.integrate(key, two_peaks, SQUARE, BUDGET, args=args, method=method, **options)
 
 
-@pytest.mark.slow
 @every_method
 def test_two_peaks_are_integrated_better_than_by_monte_carlo(method):
     result = run(method)
@@ -84,7 +85,6 @@ def test_the_cells_tile_the_cube(method):
     assert np.sum(cells.counts) == cells.slots
 
 
-@pytest.mark.slow
 def test_divonne_needs_a_hint_for_a_needle():
     needles = {"width": 1e-5, "level": 1.0}
     result = run("divonne", peaks=[[0.3, 0.3], [0.7, 0.7]], **needles)
@@ -137,7 +137,6 @@ def test_the_beta_mixture_has_scipys_density():
     np.testing.assert_allclose(mixture.log_prob(x), expected)
 
 
-@pytest.mark.slow
 def test_least_squares_recovers_a_product_of_betas():
     truth = np.array([[0.7, 6.0, 2.0, 3.0]])
 
@@ -166,7 +165,6 @@ def test_control_variates_leave_no_bias_and_their_variances_add():
     np.testing.assert_allclose(np.mean(errors**2), np.var(values), rtol=0.15)
 
 
-@pytest.mark.slow
 @every_method
 def test_the_answers_are_unbiased_and_their_intervals_cover(method):
     estimates = [run(method, seed, second=-0.5).estimate for seed in range(24)]
@@ -174,7 +172,6 @@ def test_the_answers_are_unbiased_and_their_intervals_cover(method):
     assert_rate([covers(estimate, 0.5) for estimate in estimates], 0.93)
 
 
-@pytest.mark.slow
 def test_a_peak_that_the_method_has_missed_is_reported():
     """MISER and the beta mixtures are wrapped in the same check."""
     result = run("split_vegas", width=1e-4, level=1.0, peaks=[[0.3, 0.3], [0.7, 0.7]])
@@ -182,7 +179,6 @@ def test_a_peak_that_the_method_has_missed_is_reported():
     warning_about(result, "has missed")
 
 
-@pytest.mark.slow
 def test_vegas_reports_a_peak_that_it_has_lost():
     results = [run("vegas", seed, second=0.2, width=0.001) for seed in range(8)]
     lost = [result for result in results if result.estimate.value < 1.1]
@@ -213,7 +209,6 @@ def test_a_black_box_is_counted_and_a_tolerance_stops_it(method):
     assert sum(calls) == result.num_evaluations < 0.8 * BUDGET
 
 
-@pytest.mark.slow
 def test_the_beta_mixtures_own_estimate_can_be_differentiated():
     def value(scale):
         rows = scale * u[None] ** 4, jnp.stack([jnp.ones_like(u), 2 * u])

@@ -15,6 +15,8 @@ import ais_jax as aj
 from benchmarks import problems
 from tests.checks import assert_right, warning_about
 
+pytestmark = pytest.mark.slow
+
 KEY, BUDGET = jax.random.key(0), 10_007
 INIT = {"rate": 1.0, "shift": np.zeros((1, 1))}
 BOUNDS = {"rate": (0, None)}
@@ -40,7 +42,6 @@ def fit(function):
 LOG_Z = np.log(2 / 8 * np.sqrt(2 * np.pi))
 
 
-@pytest.mark.slow
 def test_a_black_box_with_named_parameters_stays_within_an_odd_budget():
     function = Counted()
     result = fit(function)
@@ -54,7 +55,6 @@ def test_a_black_box_with_named_parameters_stays_within_an_odd_budget():
     assert_right(result.expect(lambda x: x["rate"] * x["shift"][0, 0]), 6, useful=0.1)
 
 
-@pytest.mark.slow
 def test_an_interrupt_returns_what_there_is():
     result = fit(Counted(KeyboardInterrupt, after=7000))
     assert result.num_evaluations <= 7000
@@ -99,7 +99,6 @@ def conjugate(x, data):
     return norm.logpdf(x[0], 0, 2) + norm.logpdf(data, x[0], 1).sum()
 
 
-@pytest.mark.slow
 def test_one_compiled_call_fits_many_data_sets_and_has_a_gradient():
     data = np.random.default_rng(0).normal([[0], [5], [-20]], 1, (3, 4))
 
@@ -121,7 +120,6 @@ def test_a_tolerance_is_refused_while_tracing():
 
 
 @pytest.mark.usefixtures("float32")
-@pytest.mark.slow
 def test_float32_is_right_or_blames_its_precision():
     def fit_moved(offset=0.0, centre=0.0):
         def log_density(x, offset, centre):
