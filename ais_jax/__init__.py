@@ -31,6 +31,7 @@ from ais_jax.functions.target import Target
 from ais_jax.methods import (
     ais,
     amis,
+    annealed,
     apis,
     cross_entropy,
     gramis,
@@ -83,6 +84,7 @@ __all__ = [
     "adaptation",
     "ais",
     "amis",
+    "annealed",
     "apis",
     "constant_schedule",
     "cross_entropy",

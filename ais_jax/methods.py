@@ -20,6 +20,7 @@ from ais_jax.adaptation import (
     Vegas,
 )
 from ais_jax.adaptation.cross_entropy import CrossEntropy, movable
+from ais_jax.engine.annealing import Annealed
 from ais_jax.engine.method import Method
 from ais_jax.engine.result import Result
 from ais_jax.engine.run import run
@@ -195,6 +196,21 @@ def apis(mixture: Mixture, every: int = 1) -> Method:
     """
     start = mixture if has_unequal_weights(mixture) else Population.of(mixture)
     return Method(start, PopulationMeans(every))
+
+
+def annealed(proposal: Any, num_temperatures: int = 32, *, num_steps: int = 5) -> Method:
+    """Annealed importance sampling (Neal, 2001): each draw is carried to the target along a path.
+
+    The moves are Hamiltonian if JAX can differentiate the target, and otherwise a random walk. A
+    pilot of 64 further paths sets the temperatures and the steps, which are then frozen.
+
+    Args:
+        proposal: Where the paths start. Its support must hold the target's.
+        num_temperatures: The densities on the way, of which the target is the last.
+        num_steps: The evaluations at each: the leapfrog steps of one move, or the moves of a walk.
+    """
+    counts = as_count(num_temperatures, "num_temperatures"), as_count(num_steps, "num_steps")
+    return Annealed(proposal, *counts)
 
 
 def cross_entropy(

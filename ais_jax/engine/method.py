@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jax import Array
 
 from ais_jax._data import AS_VERSION_1
 from ais_jax._device import refuse_oversized
@@ -15,7 +16,7 @@ from ais_jax.adaptation.base import Adaptation
 from ais_jax.engine.plan import NOISES, Plan, as_schedule, make_plan
 from ais_jax.estimation.reweightings import Reweighting
 from ais_jax.estimation.weightings import LastStage, Pooled, Weighting
-from ais_jax.functions.faults import ON_NAN
+from ais_jax.functions.faults import ON_NAN, Faults
 from ais_jax.functions.program import forget_if_changed
 from ais_jax.proposals.base import Foreign, as_proposal, dimension, sweep_of
 from ais_jax.proposals.population import Population
@@ -108,6 +109,20 @@ class Method(Pytree):
     def needs_draws(self) -> bool:
         """Whether the draws must be stored, even if they are not returned."""
         return self.reweighting_to_estimate is not None or self.adapts_on_all_draws
+
+    def first_tuning(self, setup: "Setup") -> Any:
+        """If the method moves its draws before they are weighted, the state of those moves."""
+        return None
+
+    def move(
+        self, key: Array, tuning: Any, is_first: Array, draws: tuple[Array, Array], aim: Any
+    ) -> tuple[Any, tuple[Array, Array], Faults]:
+        """From columns and the logs of their weights' denominators to those after the moves."""
+        raise NotImplementedError
+
+    def evaluations_in_moves(self, setup: "Setup") -> np.ndarray | None:
+        """How many the moves have made by the end of each stage."""
+        return None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -83,6 +83,8 @@ class Record(Pytree):
         else:
             totals = lax.map(total, jnp.stack([log_alpha, settled]))
         rule, figures = method and method.adaptation, adapter.figures if adapter else {}
+        if method and (in_moves := method.evaluations_in_moves(setup)) is not None:
+            figures = {RULE_EVALUATIONS: as_total(in_moves)}
         record = cls(
             sums=ledger.sums,
             totals=PackedRows(totals, layout),

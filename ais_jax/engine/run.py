@@ -29,6 +29,7 @@ from ais_jax.engine.steps import (
     ask,
     cut_short,
     draw_batch,
+    move,
     raise_if_asked,
     result_of,
     start,
@@ -219,6 +220,8 @@ class Run(Pytree):
         """Up to ``most`` batches in one compiled call, and how many those were."""
         evaluator, plan = self.evaluator, state.setup.plan
         abreast, possible = _next_steps(state.setup, done)
+        if state.tuning is not None:  # The first batch tunes the moves of the others.
+            abreast, possible = 1, plan.num_batches - done
         count = min(max(most // abreast, 1), possible)
         if evaluator.mesh is not None:
             require_same(done, DIFFERENT_CHECKPOINTS)
@@ -230,12 +233,14 @@ class Run(Pytree):
     def _with_black_box(self, key: Array, setups: list[Setup]) -> tuple[list[Setup], Any]:
         """The setups once the integrand's shape is known, and a step that evaluates from Python."""
         evaluator, first = self.evaluator, None
-        if (aim := aim_for(self.method, self.setup, evaluator)) is not None and aim.is_black_box:
+        aim = aim_for(self.method, self.setup, evaluator)
+        if self.setup.is_adaptive and aim is not None and aim.is_black_box:
             # A rule that needs a gradient is refused before any value is paid for.
             jax.eval_shape(_rehearse, _start(key, self.method, setups[0]))
         if isinstance(evaluator.integrand, Boxed):
             opening = _draw(_start(key, self.method, setups[0]), draws_by_batch())
             evaluator, first = evaluator.probe(opening.points, int(opening.count))
+            aim = aim_for(self.method, self.setup, evaluator)
             require_room(
                 self.method, self.setup.plan.sizes, evaluator.output, self.setup.keep_draws
             )
@@ -243,10 +248,12 @@ class Run(Pytree):
 
         def take_step(state: State) -> State:
             question = _draw(state, draws_by_batch())
-            is_known = first is not None and int(state.batch) == 0
+            is_known = first is not None and int(state.batch) == 0 and state.tuning is None
+            if state.tuning is not None:
+                state, question = _move(state, question, aim)
             values = first if is_known else evaluator(question.points, int(question.count))
             assert values is not None
-            return _absorb(state, question, values, aim_for(self.method, self.setup, evaluator))
+            return _absorb(state, question, values, aim if state.adapter else None)
 
         return setups, take_step
 
@@ -279,6 +286,21 @@ def _start(key: Array, method: Method, setup: Setup) -> State:
 
 
 _draw = compiled(static=1)(draw_batch)
+
+
+def _move(state: State, question: Question, aim: Evaluator | None) -> tuple[State, Question]:
+    assert aim is not None
+    # The ledger's draws stay out of compiled code, which would copy them.
+    light = state.replace(ledger=state.ledger.replace(draws=None))
+    if aim.is_black_box:
+        light, question = with_black_box(_moved_by_black_box, aim, light, question)
+    else:
+        light, question = jit(move, around=aim)(light, question, aim)
+    return light.replace(ledger=light.ledger.replace(draws=state.ledger.draws)), question
+
+
+def _moved_by_black_box(state: State, question: Question) -> tuple[State, Question]:
+    return move(state, question, BlackBoxAim())
 
 
 def _absorb(state: State, question: Question, values: Values, aim: Evaluator | None) -> State:

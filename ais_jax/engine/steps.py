@@ -12,7 +12,7 @@ from ais_jax._compiling import compiled
 from ais_jax._data import as_data
 from ais_jax._inputs import as_args, as_key
 from ais_jax._layout import Layout
-from ais_jax._pytree import Pytree, is_traced
+from ais_jax._pytree import Pytree, held_fixed, is_traced
 from ais_jax.adaptation.base import Adaptation
 from ais_jax.engine.adapt import Adapter
 from ais_jax.engine.ledger import Draws, Ledger
@@ -36,16 +36,19 @@ from ais_jax.proposals.noise import AntitheticNoise, Noise, SobolNoise
 
 # A jump in the target is found by comparing draws, so a smaller batch gets some more for that.
 _FEWEST_DRAWS_TO_WATCH = 8
+# The stream of noise for moves lies beyond that of any stage.
+_MOVES = 2**31 - 2
 
 
 class State(Pytree):
-    """A run between two batches."""
+    """A run between two batches. Only a method that moves its draws has a ``tuning``."""
 
     key: Array
     batch: Array
     method: Method
     ledger: Ledger
     adapter: Adapter | None
+    tuning: Any = None
 
     @property
     def setup(self) -> Setup:
@@ -87,6 +90,8 @@ class Question(NamedTuple):
 def step(state: State, evaluator: Evaluator, gradient: str | None = None) -> State:
     """One batch. ``gradient`` is ``"fixed"`` or ``"pathwise"`` if the run may be differentiated."""
     question, aim = ask(state), aim_for(state.method, state.setup, evaluator)
+    if state.tuning is not None:
+        state, question = move(state, question, aim, gradient)
     if gradient is None:
         return absorb(state, question, evaluator(question.points), aim)
     values, fixed = _differentiable(state, evaluator, question)
@@ -96,9 +101,29 @@ def step(state: State, evaluator: Evaluator, gradient: str | None = None) -> Sta
 
 
 def aim_for(method: Method, setup: Setup, evaluator: Evaluator) -> Evaluator | None:
-    """What the rule may evaluate, if it uses the target."""
+    """What the rule or the moves may evaluate, if either uses the target."""
     rule = method.adaptation
-    return aim_of(evaluator, setup.aims_at_product) if rule and rule.uses_target else None
+    uses_target = rule.uses_target if rule else method.evaluations_in_moves(setup) is not None
+    return aim_of(evaluator, setup.aims_at_product) if uses_target else None
+
+
+def move(
+    state: State, question: Question, aim: Aim, gradient: str | None = None
+) -> tuple[State, Question]:
+    """Let the method move a batch of draws. A gradient holds the moves fixed."""
+    if gradient == "pathwise":
+        raise ValueError(
+            "pathwise=True is refused: a move is accepted or not, so the draws jump. The default "
+            "gradient holds them fixed, and is right."
+        )
+    key, draws = fold_in(fold_in(state.key, _MOVES), state.batch), question[:2]
+    method, draws, aim = held_fixed((state.method, draws, aim))
+    tuning, (points, log_proposal), faults = method.move(
+        key, state.tuning, state.batch == 0, draws, aim
+    )
+    ledger = state.ledger.replace(faults=state.ledger.faults.followed_by(faults))
+    moved = question._replace(points=points, log_proposal=log_proposal)
+    return state.replace(ledger=ledger, tuning=tuning), moved
 
 
 def absorb(
@@ -183,7 +208,8 @@ def start(key: Array, method: Method, setup: Setup) -> State:
         stored = like.replace(log_proposal=log_proposal, log_aim=None, scores=None, labels=None)
         room = stored.blank(plan.capacity, point)
     adapter = Adapter.start(method, setup, like, point) if setup.is_adaptive else None
-    return State(key, jnp.int32(0), method, Ledger.start(setup, room), adapter)
+    ledger, tuning = Ledger.start(setup, room), method.first_tuning(setup)
+    return State(key, jnp.int32(0), method, ledger, adapter, tuning)
 
 
 def _has_labels(setup: Setup, proposal: Any) -> bool:
@@ -235,6 +261,11 @@ def tell(
     ``log_density`` has shape ``(n,)``, and ``integrand`` has shape ``(n, *integrand_shape)``.
     A method with a score needs that too, of shape ``(n,)``.
     """
+    if state.tuning is not None:
+        raise TypeError(
+            "This method moves its draws, which ask and tell cannot do. Use run, with a BlackBox "
+            "if JAX cannot trace the target."
+        )
     width, output = state.setup.plan.width, state.setup.output
     if jnp.shape(log_density) != (width,):
         raise ValueError(f"log_density must have shape ({width},); got {jnp.shape(log_density)}.")

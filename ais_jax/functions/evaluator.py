@@ -73,6 +73,7 @@ class Evaluator(Pytree):
     is_complex: bool = static(default=False)
     ends_in_score: bool = static(default=False)
     mesh: Mesh | None = static(default=None)
+    aux: Any = static(default=None)
 
     @classmethod
     def of(cls, target: Target, layout: Layout, dtype: Any) -> Self:
@@ -267,6 +268,32 @@ class Memory:
             columns: Any = rows[[*new.values()]].T
             self.known.update(zip(new, np.asarray(evaluator(columns).log_density), strict=True))
         return Values(jnp.asarray(np.array([self.known[name] for name in names])))
+
+
+def has_gradient(evaluator: Evaluator, dim: int, dtype: Any) -> bool:
+    """Whether JAX can differentiate the functions. A ``while_loop`` or a callback prevents it."""
+    if evaluator.is_black_box:
+        return False
+    leaves, structure = jax.tree.flatten(evaluator)
+    shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in leaves)
+    return _has_gradient(structure, shapes, dim, dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _has_gradient(structure: Any, shapes: tuple[Any, ...], dim: int, dtype: Any) -> bool:
+    def slope(evaluator: Evaluator, point: Array) -> Any:
+        def total(x: Array) -> Array:
+            log_density, integrand, _ = evaluator(x[:, None])
+            is_aimed_at = integrand is not None and evaluator.aux is None
+            return log_density[0] + (integrand.sum() if is_aimed_at else 0)
+
+        return jax.grad(total)(point)
+
+    try:
+        jax.eval_shape(slope, structure.unflatten(shapes), jax.ShapeDtypeStruct((dim,), dtype))
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
 
 
 def at_draws(

@@ -1,8 +1,9 @@
 """The moves of a population. Each is written with the public interface alone."""
 
 from ais_jax.moves.base import Move
+from ais_jax.moves.hamiltonian import Hamiltonian
 from ais_jax.moves.metropolis import Metropolis
 from ais_jax.moves.newton import Newton
 from ais_jax.moves.resampling import GlobalResampling, LocalResampling
 
-__all__ = ["GlobalResampling", "LocalResampling", "Metropolis", "Move", "Newton"]
+__all__ = ["GlobalResampling", "Hamiltonian", "LocalResampling", "Metropolis", "Move", "Newton"]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ais_jax.adaptation import Lesson
+from ais_jax.kernels.markov import Walkers, metropolis
 from ais_jax.moves.base import Move
 from ais_jax.proposals import Population
 
@@ -40,8 +41,6 @@ class Metropolis(Move):
             new = proposal.place(factors * walk)
         else:
             new = old + self.step * walk
-        at_new = target.log_density(new)
-        # A centre outside the support takes every step, until it has found its way in.
-        accepts = at_new >= at_old - jax.random.exponential(choice, at_old.shape, old.dtype)
-        moved = proposal.replace(loc=jnp.where(accepts[:, None], new, old))
-        return jnp.where(accepts, at_new, at_old), moved
+        trials = Walkers(new.T, target.log_density(new))
+        chosen, _ = metropolis(choice, Walkers(old.T, at_old), trials)
+        return chosen.log_density, proposal.replace(loc=chosen.points.T)

@@ -12,7 +12,7 @@ from ais_jax._data import as_data
 from ais_jax._device import refuse_oversized
 from ais_jax._inputs import as_choice, as_key
 from ais_jax._pytree import Partition, held_fixed, static
-from ais_jax.functions.evaluator import Evaluator, Memory
+from ais_jax.functions.evaluator import Evaluator, Memory, has_gradient
 from ais_jax.functions.faults import ON_NAN
 from ais_jax.functions.target import Target
 from ais_jax.runtime.entry_points import in_dtype, resumable
@@ -21,7 +21,7 @@ from ais_jax.solvers.posterior.budget import SampleBudget
 from ais_jax.solvers.posterior.checks import far_probes
 from ais_jax.solvers.posterior.final_sets import Fitted, PosteriorSets, weigh
 from ais_jax.solvers.posterior.fit import Rounds
-from ais_jax.solvers.posterior.model import Model, has_gradient
+from ais_jax.solvers.posterior.model import Model
 from ais_jax.solvers.posterior.result import Posterior
 from ais_jax.solvers.posterior.search import first_wave, measure
 from ais_jax.solvers.posterior.space import Space, Starts
@@ -86,7 +86,7 @@ def sample(
     evaluator = Evaluator.of(target, layout, dtype)
     budget, cap = as_budgets(budget, _USUAL_BUDGET, _CAP, evaluator)
     refuse_oversized(float(budget) * (layout.size + 2), dtype.itemsize, "Lower the budget.")
-    uses_gradient = has_gradient(evaluator, layout, dtype)
+    uses_gradient = has_gradient(evaluator, layout.size, dtype)
     shares = SampleBudget.of(budget, cap, layout.size, origin.points.shape[1], uses_gradient)
     tolerances = {"stderr": as_tolerance(stderr, "stderr"), "ess": as_tolerance(ess, "ess")}
     data = as_data(target.args, integers=False)

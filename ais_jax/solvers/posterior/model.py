@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,20 @@ from jax import Array
 
 from ais_jax._compiling import compiled, jit
 from ais_jax._device import device
-from ais_jax._layout import Layout
 from ais_jax._pytree import held_fixed, is_traced
 from ais_jax.functions.evaluator import Evaluator, Memory
 from ais_jax.functions.faults import raise_on_nan
+from ais_jax.functions.target import Values
 from ais_jax.solvers.posterior.space import Space
+
+
+class Evaluated(NamedTuple):
+    """Columns of the unbounded space, with the log-density, its gradient and the model's extras."""
+
+    points: Any
+    log_density: Any
+    scores: Any
+    aux: Any
 
 
 @dataclasses.dataclass
@@ -73,27 +82,6 @@ class Model:
         return dataclasses.replace(self, evaluator=evaluator, space=space)
 
 
-def has_gradient(evaluator: Evaluator, layout: Layout, dtype: Any) -> bool:
-    """Whether JAX can differentiate the log-density. A ``while_loop`` or a callback prevents it."""
-    if evaluator.is_black_box:
-        return False
-    leaves, structure = jax.tree.flatten(evaluator)
-    shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in leaves)
-    return _has_gradient(structure, shapes, layout.size, dtype)
-
-
-@functools.lru_cache(maxsize=64)
-def _has_gradient(structure: Any, shapes: tuple[Any, ...], dim: int, dtype: Any) -> bool:
-    def slope(evaluator: Evaluator, point: Array) -> Any:
-        return jax.grad(lambda x: evaluator(x[:, None]).log_density[0])(point)
-
-    try:
-        jax.eval_shape(slope, structure.unflatten(shapes), jax.ShapeDtypeStruct((dim,), dtype))
-    except (NotImplementedError, TypeError, ValueError):
-        return False
-    return True
-
-
 def _in_batches(compute: Callable[[Any], Any], columns: Array, width: int) -> Any:
     count = columns.shape[1]
     if count == width or is_traced(columns) or (count > width and not device().is_cpu):
@@ -105,12 +93,36 @@ def _in_batches(compute: Callable[[Any], Any], columns: Array, width: int) -> An
 
 
 def _slopes(evaluator: Evaluator, space: Space, free: Array) -> tuple[Array, Array]:
-    def values_at(free: Array) -> Array:
-        points, log_factors = space.locate(free)
-        return space.read(points, log_factors, evaluator(points))
+    found = evaluate(evaluator, space, free, True)
+    return found.log_density, found.scores
 
-    values, pull_back = jax.vjp(values_at, free)
-    return values, pull_back(jnp.ones_like(values))[0]
+
+def evaluate(evaluator: Evaluator, space: Space, free: Array, with_scores: bool) -> Evaluated:
+    """All that the model gives at these columns. Only a black box may be called from Python."""
+    if evaluator.is_black_box:
+        values, aux = evaluator.through(_WithAux(space), free)
+        return Evaluated(free, values, None, aux)
+
+    def values_at(free: Array) -> tuple[Array, Array | None]:
+        points, log_factors = space.locate(free)
+        return _WithAux(space).read(points, log_factors, evaluator(points))
+
+    if not with_scores:
+        values, aux = values_at(free)
+        return Evaluated(free, values, None, aux)
+    values, pull_back, aux = jax.vjp(values_at, free, has_aux=True)
+    return Evaluated(free, values, pull_back(jnp.ones_like(values))[0], aux)
+
+
+class _WithAux(NamedTuple):
+    space: Space
+
+    def locate(self, free: Array) -> tuple[Array, Array]:
+        return self.space.locate(free)
+
+    def read(self, points: Array, log_factors: Array, values: Values) -> tuple[Array, Array | None]:
+        aux = None if values.integrand is None else values.integrand.astype(points.dtype)
+        return self.space.read(points, log_factors, values), aux
 
 
 def _moved(free: Array, steps: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The route of ``sample`` for many dimensions: chains, a map from them, and annealed paths."""
