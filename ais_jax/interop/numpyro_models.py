@@ -14,15 +14,21 @@ import numpy as np
 from jax import Array
 
 from ais_jax._data import AS_VERSION_1, all_fit, as_data, readings, widened
-from ais_jax._inputs import as_key, as_reals
+from ais_jax._inputs import as_key
 from ais_jax._pytree import Partition, is_traced
 from ais_jax.interop.extras import import_optional
+from ais_jax.interop.models import Unconstrained
+from ais_jax.interop.observations import Observations, remember
 from ais_jax.runtime.entry_points import in_dtype, resumable
-from ais_jax.solvers.posterior.api import sample
 from ais_jax.solvers.posterior.result import Posterior
 
 # Calls one of NumPyro's ``function(model, args, kwargs, ...)`` with the model and its data.
 _Caller = Callable[..., Any]
+
+_HOW_TO_CALL = (
+    "Give its data as in sample_numpyro(key, model, x, y=y). Every keyword but budget, starts, "
+    "method, draws, stderr, ess, checkpoint, on_nan and dtype goes to the model."
+)
 
 
 class _Site(NamedTuple):
@@ -31,6 +37,16 @@ class _Site(NamedTuple):
     value: Any
     free: Any
     batch: Any
+
+
+class _NotGiven:
+    """The default of an option that may be meant for the model, to which ``None`` is a value."""
+
+    def __repr__(self) -> str:
+        return "<not given>"
+
+
+_NOT_GIVEN: Any = _NotGiven()
 
 
 @resumable
@@ -42,6 +58,8 @@ def sample_numpyro(
     *model_args: Any,
     budget: int | None = None,
     starts: Sequence[Mapping[str, Any]] = (),
+    method: str | None = _NOT_GIVEN,
+    draws: Mapping[str, Any] | None = _NOT_GIVEN,
     stderr: float | None = None,
     ess: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -63,12 +81,20 @@ def sample_numpyro(
         budget: As for ``sample``, and so are ``stderr``, ``ess``, ``checkpoint``, ``on_nan`` and
             ``dtype``.
         starts: Further starting points, each a dict with a value for every latent site.
+        method: As for ``sample``. It goes to the model instead if that has a parameter of this
+            name, and so does ``draws``.
+        draws: Posterior draws of every latent site, as ``mcmc.get_samples()`` returns them.
     """
     util = import_optional("numpyro.infer.util")
     key = as_key(key)
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model; got {type(model).__name__}.")
-    arguments = _arguments(model, model_args, model_kwargs)
+    shared = {"method": method, "draws": draws}
+    given = {name: it for name, it in shared.items() if it is not _NOT_GIVEN}
+    model_kwargs |= {
+        name: given.pop(name) for name in shared if name in given and _takes(model, name)
+    }
+    arguments = _arguments(model, model_args, model_kwargs, _HOW_TO_CALL)
     call, data, (sites, observed) = _bind(model, (model_args, model_kwargs))
     if not sites:
         raise ValueError(
@@ -100,18 +126,18 @@ def sample_numpyro(
         values = call(util.constrain_fn, data, filled(free), return_deterministic=True)
         return {name: value for name, value in values.items() if name not in missing}
 
+    def unconstrain(values: dict[str, Array]) -> dict[str, Array]:
+        free = call(util.unconstrain_fn, data, values)
+        return packed({name: free[name] for name in sites})
+
     init = packed({name: np.zeros(site.free.shape) for name, site in sites.items()})
-    if isinstance(starts, Mapping) or not all(isinstance(start, Mapping) for start in starts):
-        raise TypeError("starts must be a list of dicts, each with a value for every latent site.")
-    unconstrain = functools.partial(call, util.unconstrain_fn, data)
-    others = [packed(_unconstrained(start, sites, unconstrain)) for start in starts]
-    posterior = sample(
+    shapes = {name: site.value.shape for name, site in sites.items()}
+    posterior = Unconstrained(log_density, constrain, unconstrain, init, shapes, (data,)).sample(
         key,
-        log_density,
-        init,
-        budget,
-        args=(data,),
-        starts=others,
+        starts,
+        given.get("draws"),
+        given.get("method"),
+        budget=budget,
         stderr=stderr,
         ess=ess,
         checkpoint=checkpoint,
@@ -127,21 +153,78 @@ def sample_numpyro(
             stacklevel=2,
         )
     # A function that is given to ``expect`` later may take the model's own arguments.
-    return posterior.transform(constrain).replace(_args=as_data(model_args, integers=False))
+    posterior = posterior.replace(_args=as_data(model_args, integers=False))
+    remember(posterior, model, functools.partial(_observations, call, data, sites, observed))
+    return posterior
 
 
-def _arguments(model: Callable[..., Any], args: Any, kwargs: Any) -> Mapping[str, Any]:
+def numpyro_observations(model: Callable[..., Any], args: tuple[Any, ...]) -> Observations:
+    """Those of a model that is called with these positional arguments."""
+    import_optional("numpyro")
+    advice = (
+        "A result keeps the model's positional arguments. Bind its keywords, as in "
+        "model=functools.partial(model, y=y)."
+    )
+    _arguments(model, args, {}, advice)
+    call, data, (sites, observed) = _bind(model, (args, {}))
+    if not observed:
+        raise ValueError(f"model has no observed site. {advice}")
+    return _observations(call, data, sites, observed)
+
+
+def _observations(
+    call: _Caller, data: Partition, sites: dict[str, _Site], observed: Any
+) -> Observations:
+    from numpyro.distributions import MaskedDistribution
+
+    # A result has a site with an obs_mask whole, in place of its latent half.
+    stems = _stems(sites, observed)
+    latent = {name: site.value.shape for name, site in sites.items() if name not in stems}
+
+    def log_likelihood(values: dict[str, Array]) -> dict[str, Array]:
+        known = {name: values[name] for name in (*latent, *stems.values())}
+        found = call(_observed_sites, data, known)
+        return {name: site["fn"].log_prob(site["value"]) for name, site in found.items()}
+
+    def is_masked(law: Any) -> bool:
+        inner = getattr(law, "base_dist", None)
+        return isinstance(law, MaskedDistribution) or (inner is not None and is_masked(inner))
+
+    found = call(_observed_sites, data, {})
+    values = {name: np.array(site["value"]) for name, site in found.items()}
+    masked = frozenset(name for name, site in found.items() if is_masked(site["fn"]))
+    return Observations(log_likelihood, values, latent, masked)
+
+
+def _observed_sites(model: Callable[..., Any], args: Any, kwargs: Any, values: Any) -> Any:
+    """The sites that hold data, given some latent values. A ``numpyro.factor`` holds none."""
+    from numpyro import handlers
+
+    trace = _trace(handlers.substitute(model, values), args, kwargs)
+    return {
+        name: site
+        for name, site in trace.items()
+        if site.get("is_observed") and not site["infer"].get("is_auxiliary")
+    }
+
+
+def _takes(model: Callable[..., Any], name: str) -> bool:
+    """Whether the model, or the function that it wraps, has a parameter of this name."""
+    try:
+        signatures = [inspect.signature(model, follow_wrapped=it) for it in (False, True)]
+    except ValueError:  # It has no signature.
+        return False
+    return any(name in signature.parameters for signature in signatures)
+
+
+def _arguments(model: Callable[..., Any], args: Any, kwargs: Any, advice: str) -> Mapping[str, Any]:
     """The model's arguments by name, with their defaults."""
     try:
         bound = inspect.signature(model, follow_wrapped=False).bind(*args, **kwargs)
     except ValueError:  # It has no signature.
         return {}
     except TypeError as error:
-        raise TypeError(
-            f"model cannot take these arguments: {error}. Give its data as in sample_numpyro(key, "
-            "model, x, y=y). Every keyword but budget, starts, stderr, ess, checkpoint, on_nan and "
-            "dtype goes to the model."
-        ) from None
+        raise TypeError(f"model cannot take these arguments: {error}. {advice}") from None
     bound.apply_defaults()
     return bound.arguments
 
@@ -182,6 +265,12 @@ def _bind_reading(model: Callable[..., Any], given: Any) -> tuple[_Caller, Parti
     return fixed, data, jax.eval_shape(functools.partial(fixed, _sites), data)
 
 
+def _stems(sites: dict[str, _Site], observed: Any) -> dict[str, str]:
+    """For the latent half of each site with an ``obs_mask``, the name of the whole."""
+    stems = {name: name.removesuffix("_unobserved") for name in sites}
+    return {n: stem for n, stem in stems.items() if n != stem and f"{stem}_observed" in observed}
+
+
 def _missing(
     constrain: Callable[..., Any], sites: dict[str, _Site], observed: Any
 ) -> dict[str, np.ndarray]:
@@ -190,9 +279,7 @@ def _missing(
     NumPyro gives that half an entry for every point. Those of observed points enter no density, so
     the posterior is improper along them, and they must not be sampled.
     """
-    stems = {name: name.removesuffix("_unobserved") for name in sites}
-    stems = {n: stem for n, stem in stems.items() if n != stem and f"{stem}_observed" in observed}
-    if not stems:
+    if not (stems := _stems(sites, observed)):
         return {}
     # A missing point takes the latent value, which here is one that no datum will have.
     with jax.ensure_compile_time_eval():
@@ -216,16 +303,25 @@ def _missing(
     return missing
 
 
-def _sites(model: Callable[..., Any], args: Any, kwargs: Any) -> tuple[dict[str, Any], ...]:
-    """Each latent site's value, in its support and unconstrained; and the observed sites."""
+def _trace(model: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    """The model's sites, with a feasible value for each that has none."""
     from numpyro import handlers
-    from numpyro.distributions import biject_to
     from numpyro.infer import init_to_feasible
 
-    started = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_feasible)
+    def feasible(site: dict[str, Any]) -> Any:
+        return init_to_feasible(site) if site["value"] is None else None
+
+    started = handlers.substitute(handlers.seed(model, 0), substitute_fn=feasible)
+    return handlers.trace(started).get_trace(*args, **kwargs)
+
+
+def _sites(model: Callable[..., Any], args: Any, kwargs: Any) -> tuple[dict[str, Any], ...]:
+    """Each latent site's value, in its support and unconstrained; and the observed sites."""
+    from numpyro.distributions import biject_to
+
     sites: dict[str, Any] = {}
     observed: dict[str, Any] = {}
-    for name, site in handlers.trace(started).get_trace(*args, **kwargs).items():
+    for name, site in _trace(model, args, kwargs).items():
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ValueError(
                 f"The plate {name!r} of model takes a subsample, but importance weights need the "
@@ -251,18 +347,3 @@ def _sites(model: Callable[..., Any], args: Any, kwargs: Any) -> tuple[dict[str,
         batch = jnp.zeros(jnp.shape(value)[: jnp.ndim(value) - site["fn"].event_dim])
         sites[name] = _Site(value, biject_to(support).inv(value), batch)
     return sites, observed
-
-
-def _unconstrained(
-    start: Mapping[str, Any], sites: dict[str, Any], unconstrain: Callable[[Any], Any]
-) -> dict[str, Array]:
-    values = {}
-    for name, (like, *_) in sites.items():
-        if name not in start or np.shape(start[name]) != like.shape:
-            raise ValueError(f"Each of starts needs a value of shape {like.shape} for {name!r}.")
-        values[name] = as_reals(start[name], "starts")
-    free = unconstrain(values)
-    for name in sites:
-        if not is_traced(free) and not np.isfinite(free[name]).all():
-            raise ValueError(f"starts has {name} = {start[name]}, which is not inside its support.")
-    return {name: free[name] for name in sites}

@@ -171,8 +171,12 @@ def find(wanted: Any, names: list[str], argument: str) -> list[int]:
             return [wanted % len(names)]
     elif isinstance(wanted, Iterable) and (items := list(wanted)):
         return [k for item in items for k in find(item, names, argument)]
-    listed = ", ".join(names if len(names) <= 12 else [*names[:10], "…", names[-1]])
     raise ValueError(
-        f"{argument} must be chosen from {listed}, by name or by an index below {len(names)}; "
-        f"got {wanted!r}."
+        f"{argument} must be chosen from {listed(names)}, by name or by an index below "
+        f"{len(names)}; got {wanted!r}."
     )
+
+
+def listed(names: list[str]) -> str:
+    """The names for a message, without the middle of a long list."""
+    return ", ".join(names if len(names) <= 12 else [*names[:10], "…", names[-1]])

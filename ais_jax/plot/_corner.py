@@ -12,6 +12,7 @@ from ais_jax.engine.result import Result
 from ais_jax.estimation.verdict import LEAST_ESS
 from ais_jax.plot import _canvas
 from ais_jax.plot._canvas import check_result, find, matplotlib, weighted_draws
+from ais_jax.plot._truths import as_truths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +26,7 @@ def corner(
     result: Result,
     parameters: Any = None,
     *,
+    truths: Any = None,
     limits: dict[Any, Span] | None = None,
     label: str | None = None,
     axes: Any = None,
@@ -38,6 +40,9 @@ def corner(
         result: One run, with its draws.
         parameters: Names or indices. ``"theta"`` stands for all its elements. The default is the
             first six.
+        truths: True values to mark, in the form of ``init``. A dict or a Series may leave names
+            out, and ``None`` or NaN is a value that is not known. The axes widen to show them,
+            except where ``limits`` are given.
         limits: ``(low, high)`` for some parameters, by name or index.
         label: The result's name in a legend.
         axes: An array of shape ``(k, k)`` for k parameters. Pass what an earlier call returned to
@@ -53,7 +58,7 @@ def corner(
     chosen = find(first if parameters is None else parameters, names, "parameters")
     if not weights.any():
         raise ValueError("No draw has weight, so there is nothing to show: read result.warnings.")
-    fixed = _checked_limits(limits, names)
+    fixed, marks = _checked_limits(limits, names), as_truths(truths, result._layout)[chosen]
     columns, weights = draws[:, chosen][weights > 0].T.astype(float), weights[weights > 0]
     spans = [
         fixed.get(k) or span_of(values, weights) for k, values in zip(chosen, columns, strict=True)
@@ -71,12 +76,16 @@ def corner(
         earlier = ax.get_xlim() if ax.has_data() and chosen[row] not in fixed else ()
         line = _draw_marginal(ax, columns[row], weights, spans[row], style)
         style["color"], ends = line.get_color(), line.get_xdata()[[0, -1]]
+        ends = np.nanmin([*ends, marks[row]]), np.nanmax([*ends, marks[row]])
         margin = 0.03 * np.ptp(ends)
         ends = *earlier, ends[0] - margin, ends[1] + margin
         views.append(fixed.get(chosen[row], (min(ends), max(ends))))
         for column in range(row):
             pair = [spans[column], spans[row]]
             draw_joint(grid[row, column], columns[column], columns[row], weights, pair, **style)
+    if label is not None:
+        grid[0, 0].lines[-1].set_label(_canvas.legend_label(label))
+    _mark(grid, marks)
     _arrange(grid, [names[k] for k in chosen], views)
 
     free = grid[0, -1]
@@ -88,7 +97,6 @@ def corner(
     if parameters is None and count < len(names):
         _canvas.note(free, f"the first {count} of {len(names)} parameters")
     if label is not None:
-        grid[0, 0].lines[-1].set_label(_canvas.legend_label(label))
         lines, labels = grid[0, 0].get_legend_handles_labels()
         free.legend(lines, labels, loc="lower right", fontsize="small").set_in_layout(False)
     return grid
@@ -119,6 +127,19 @@ def _draw_marginal(
     if (outside := 1 - masses.sum()) >= _NOTABLE_SHARE:
         _canvas.note(ax, f"{outside:.1%} outside")
     return line
+
+
+def _mark(grid: np.ndarray, truths: np.ndarray) -> None:
+    """A line at each true value, and a square where two of them cross."""
+    style = {"color": "black", "linewidth": 0.9, "zorder": 4, "gid": "truth"}
+    for row, column in zip(*np.tril_indices(len(grid)), strict=True):
+        ax, x, y = grid[row, column], truths[column], truths[row] if column < row else np.nan
+        if not np.isnan(x):
+            ax.axvline(x, **style)
+        if not np.isnan(y):
+            ax.axhline(y, **style)
+        if not np.isnan(x + y):
+            ax.plot(x, y, marker="s", markersize=4, **style)
 
 
 def _arrange(grid: np.ndarray, names: list[str], views: list[Span]) -> None:
