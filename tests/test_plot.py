@@ -18,7 +18,7 @@ from scipy import special, stats
 
 import ais_jax as aj
 from ais_jax import plot
-from ais_jax._layout import Layout
+from ais_jax._layout import LabelledLayout, Layout
 from ais_jax.engine import report
 from ais_jax.plot import _corner
 from ais_jax.studies import table
@@ -437,3 +437,61 @@ def test_a_summary_is_text_that_shows_as_a_table():
 def test_what_has_no_numbers_falls_back_to_text():
     assert jax.eval_shape(lambda x: x, saved("result"))._repr_html_() is None
     assert aj.Estimate(np.zeros(1000), np.ones(1000))._repr_html_() is None
+
+
+def marks(ax):
+    """Where the vertical and the horizontal lines of true values lie."""
+    lines = [it.get_xydata() for it in ax.lines if it.get_gid() == "truth"]
+    lines = [ends for ends in lines if len(ends) == 2]
+    return [[a[k] for a, b in lines if a[k] == b[k]] for k in (0, 1)]
+
+
+def test_truths_are_marked_in_every_panel_and_in_view():
+    grid = plot.corner(sampled(), [1, 0], truths=[0.25, 40], label="fit")
+    assert [marks(ax) for ax in (grid[0, 0], grid[1, 1])] == [[[40], []], [[0.25], []]]
+    assert marks(grid[1, 0]) == [[40], [0.25]]
+    for ax in grid[:, 0]:
+        assert ax.get_xlim()[0] < -2 < 40 < ax.get_xlim()[1] < 45
+    assert grid[0, 1].get_legend().legend_handles[0].get_color() == grid[0, 0].lines[0].get_color()
+    assert plot.corner(sampled(), [1, 0], axes=grid)[0, 0].get_xlim()[1] > 40
+    grid = plot.corner(sampled(), truths=[-30, -40], limits={0: (-1, 1)})
+    assert (grid[1, 0].get_xlim(), grid[1, 0].get_ylim()[0] < -40) == ((-1, 1), True)
+
+
+NESTED = Layout.of({"a": {"mu": 0.0}, "b": np.zeros(1)})
+
+
+@pytest.mark.parametrize(
+    ("layout", "truths"),
+    [
+        (Layout.vector(2), [None, 3]),
+        (Layout.vector(2), jnp.array([np.nan, 3])),
+        (Layout.vector(2), {"x[1]": 3}),
+        (Layout.of((0.0, np.zeros(1))), (None, [3])),
+        (NESTED, {"b": [3]}),
+        (NESTED, {"a": {"mu": None}, "b[0]": 3}),
+        (LabelledLayout.of_labels(["z", "y"]), [np.nan, 3]),
+        (LabelledLayout.of_labels(["z", "y"]), "series"),
+    ],
+)
+def test_truths_take_the_form_of_init_and_may_be_unknown(layout, truths):
+    if isinstance(truths, str):
+        truths = pytest.importorskip("pandas").Series({"y": 3, "z": None})
+    grid = plot.corner(sampled().replace(_layout=layout), truths=truths)
+    assert [marks(grid[it]) for it in ((0, 0), (1, 0), (1, 1))] == [[[], []], [[], [3]], [[3], []]]
+
+
+@pytest.mark.parametrize(
+    ("truths", "error", "message"),
+    [
+        ({"c": 1}, ValueError, r"a\.mu, b\[0\]; got 'c'"),
+        ([1, 2], ValueError, "form of init"),
+        ({"b": [1, 2]}, ValueError, r"truths\['b'\] must have shape \(1,\)"),
+        ({"b": "1"}, TypeError, "real numbers"),
+        ({"a": {"mu": np.inf}}, ValueError, "finite"),
+    ],
+)
+def test_bad_truths_are_refused_before_a_figure_is_made(truths, error, message):
+    with pytest.raises(error, match=message):
+        plot.corner(sampled().replace(_layout=NESTED), truths=truths)
+    assert not plt.get_fignums()

@@ -167,9 +167,9 @@ def numpyro_observations(model: Callable[..., Any], args: tuple[Any, ...]) -> Ob
     )
     _arguments(model, args, {}, advice)
     call, data, (sites, observed) = _bind(model, (args, {}))
-    if not observed:
+    if not (known := _observations(call, data, sites, observed)).data:
         raise ValueError(f"model has no observed site. {advice}")
-    return _observations(call, data, sites, observed)
+    return known
 
 
 def _observations(

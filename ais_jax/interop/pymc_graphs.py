@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -12,16 +13,27 @@ def as_jax(inputs: dict[str, Any], outputs: dict[str, Any]) -> Callable[[Any], d
     from pymc.sampling.jax import get_jaxified_graph
     from pytensor.graph import FunctionGraph
     from pytensor.graph.rewriting.basic import in2out
+    from pytensor.tensor.random.type import RandomType
 
     # PyMC's JAX backend drops the checks of parameters, so a probability of 2 would have a density.
     graph = FunctionGraph(outputs=[*outputs.values()], clone=True, copy_inputs=False)
     in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    if any(isinstance(it.type, RandomType) for it in graph.inputs):
+        raise ValueError(
+            "model depends on a random draw that is none of its variables, such as "
+            "pm.Normal.dist(). Give it a name, as in pm.Normal('noise')."
+        )
     try:
         function = get_jaxified_graph([*inputs.values()], graph.outputs)
     except NotImplementedError as error:
         raise ValueError(f"model has an operation that JAX cannot run: {error}") from error
     names, results = [*inputs], [*outputs]
-    return lambda x: dict(zip(results, function(*(x[name] for name in names)), strict=True))
+
+    def by_name(x: Any) -> dict[str, Any]:
+        values = function(*(jnp.asarray(x[name]) for name in names))
+        return dict(zip(results, values, strict=True))
+
+    return by_name
 
 
 def value_of(graph: Any) -> np.ndarray:

@@ -51,7 +51,7 @@ def log_prior_mass(key: Array, model: Any, init: dict[str, Any], dtype: Any) -> 
         return LogMass(0.0, np.inf)
     # Every other variable integrates out to a known constant.
     involved = set(ancestors(it for it in model.free_RVs if _may_be_cut(model, it)))
-    exact = sum(_log_lkj_mass(it) for it in model.free_RVs if it not in involved)
+    exact = sum(_log_lkj_mass(it) for it in model.basic_RVs if it not in involved)
     if not (variables := [it for it in model.free_RVs if it in involved]):
         return LogMass(exact, 0.0)
 

@@ -57,7 +57,7 @@ def _numbers(value: Any, shape: tuple[int, ...], where: str) -> np.ndarray:
         raise TypeError(f"{where} must hold real numbers or None; got {value!r}.") from None
     if numbers.shape != shape and not numbers.size == np.prod(shape) == 1:
         raise ValueError(
-            f"{where} must have shape {shape}, with None for what is not known; got {numbers.shape}."
+            f"{where} must have shape {shape}, with None for unknown values; got {numbers.shape}."
         )
     if np.isinf(numbers).any():
         raise ValueError(f"{where} must be finite, or NaN for what is not known; got {value!r}.")

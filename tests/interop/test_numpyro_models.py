@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,8 +7,9 @@ import pytest
 from scipy import special, stats
 
 import ais_jax as aj
-from ais_jax.interop import sample_numpyro
+from ais_jax.interop import sample_numpyro, to_arviz
 from tests.checks import assert_mean, assert_right, count_compilations, warning_about
+from tests.interop.spying import call_of_sample
 
 numpyro = pytest.importorskip("numpyro")
 dist = numpyro.distributions
@@ -177,6 +180,12 @@ def test_an_obs_mask_gives_the_evidence_of_the_observed_points(is_seen):
     mu = y[is_seen].sum() / (is_seen.sum() + 0.25)
     assert_right(site(result.mean, "y"), np.where(is_seen, y, mu), useful=1e-2)
 
+    pytest.importorskip("arviz")
+    data = to_arviz(KEY, result, 50)
+    expected = stats.norm(data.posterior["mu"].values[..., None]).logpdf(y[is_seen])
+    np.testing.assert_allclose(data.log_likelihood["y_observed"], expected)
+    np.testing.assert_array_equal(data.observed_data["y_observed"], y[is_seen])
+
 
 @pytest.mark.slow
 def test_an_obs_mask_on_a_simplex():
@@ -205,3 +214,60 @@ def test_a_param_and_a_masked_array_are_refused():
         sample_numpyro(KEY, model)
     with pytest.raises(ValueError, match="masked array"):
         sample_numpyro(KEY, gauge, np.ma.masked_values([1.0, -999], -999))
+
+
+def test_draws_are_unconstrained_and_passed_on_only_if_given():
+    def model():
+        top = numpyro.sample("top", dist.HalfNormal())
+        numpyro.deterministic("half", top / 2)
+        numpyro.sample("below", dist.Uniform(0, top).expand([2]))
+
+    top, share = np.array([1.0, 2.0, 4.0]), np.array([[0.1, 0.2], [0.5, 0.6], [0.9, 0.3]])
+    draws = {"top": top, "below": top[:, None] * share, "half": top / 2}
+    call = call_of_sample(sample_numpyro, KEY, model, draws=draws, method="annealed")
+    assert (call.method, call.draws.keys()) == ("annealed", {"top", "below"})
+    np.testing.assert_allclose(call.draws["top"], np.log(top))
+    np.testing.assert_allclose(call.draws["below"], special.logit(share), atol=1e-12)
+    assert not {"method", "draws"} & vars(call_of_sample(sample_numpyro, KEY, model)).keys()
+
+
+def test_draws_leave_out_the_observed_points_of_an_obs_mask():
+    draws = {"mu": np.zeros(2), "y_unobserved": np.arange(6.0).reshape(2, 3)}
+    is_seen = np.array([True, False, True])
+    call = call_of_sample(sample_numpyro, KEY, gauge, np.ones(3), is_seen, draws=draws)
+    np.testing.assert_array_equal(call.draws["y_unobserved"], [[1], [4]])
+
+
+@pytest.mark.filterwarnings("ignore:model has no observed site")
+@pytest.mark.parametrize("wrap", [lambda it: it, lambda it: numpyro.handlers.scale(it, 1.0)])
+def test_a_model_keeps_its_own_method_and_draws(wrap):
+    def model(method="default", draws=1):
+        numpyro.sample("x" if method is None else method, dist.Normal().expand([draws]))
+
+    call = call_of_sample(sample_numpyro, KEY, wrap(model), method=None, draws=3)
+    assert call.init["x"].shape == (3,)
+    assert not {"method", "draws"} & vars(call).keys()
+
+
+@pytest.mark.slow
+def test_the_model_gives_arviz_its_log_likelihoods(tmp_path):
+    pytest.importorskip("arviz")
+
+    def model(x, y=None, noise=1.0):
+        slope = numpyro.sample("slope", dist.HalfNormal(2))
+        numpyro.factor("penalty", -slope)
+        numpyro.sample("y", dist.Normal(slope * x, noise), obs=y)
+
+    x, y = np.array([1.0, 2.0, 3.0]), np.array([0.8, 2.5, 2.9])
+    result = sample_numpyro(KEY, model, x, y=y, noise=0.5)
+    aj.save(tmp_path / "fit.npz", result)
+    loaded, bound = aj.load(tmp_path / "fit.npz"), functools.partial(model, y=y, noise=0.5)
+    for fit, given in ((result, None), (result, model), (loaded, bound)):
+        data = to_arviz(KEY, fit, 50, model=given)
+        assert list(data.log_likelihood) == list(data.observed_data) == ["y"]
+        expected = stats.norm(data.posterior["slope"].values[..., None] * x, 0.5).logpdf(y)
+        np.testing.assert_allclose(data.log_likelihood["y"], expected)
+        np.testing.assert_array_equal(data.observed_data["y"], y)
+    assert not hasattr(to_arviz(KEY, result, 50, log_likelihood=False), "log_likelihood")
+    with pytest.raises(ValueError, match=r"no observed site.*partial"):
+        to_arviz(KEY, loaded, model=model)
