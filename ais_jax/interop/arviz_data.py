@@ -65,7 +65,8 @@ def to_arviz(
     draws = result.resample(key, num_draws := as_count(num_draws, "num_draws"))
     known = _observations(result, model)
 
-    pointwise, observed = {}, known.data if known else {}
+    pointwise: Any = {}
+    observed = known.data if known else {}
     if log_likelihood is None:
         size = num_draws * sum(it.size for it in observed.values())
         log_likelihood = 0 < size <= _MOST_UNASKED

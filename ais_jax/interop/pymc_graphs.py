@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 
 def as_jax(inputs: dict[str, Any], outputs: dict[str, Any]) -> Callable[[Any], dict[str, Any]]:
@@ -34,6 +35,18 @@ def as_jax(inputs: dict[str, Any], outputs: dict[str, Any]) -> Callable[[Any], d
         return dict(zip(results, values, strict=True))
 
     return by_name
+
+
+def as_log_density(inputs: dict[str, Any], logp: Any) -> Callable[[Any], Array]:
+    """A log-density of PyMC's, as a function of a dict."""
+    function = as_jax(inputs, {"logp": logp})
+
+    def log_density(x: Any) -> Array:
+        # Far out, LKJCholeskyCov rounds a variance to zero, which would pass for infinite mass.
+        value = function(x)["logp"]
+        return jnp.where(value == jnp.inf, jnp.nan, value)
+
+    return log_density
 
 
 def value_of(graph: Any) -> np.ndarray:

@@ -15,7 +15,14 @@ from ais_jax._pytree import Partition
 from ais_jax.interop.extras import import_optional
 from ais_jax.interop.models import Unconstrained, Values
 from ais_jax.interop.observations import Observations, remember
-from ais_jax.interop.pymc_graphs import as_jax, kind, kinds_within, periods, value_of
+from ais_jax.interop.pymc_graphs import (
+    as_jax,
+    as_log_density,
+    kind,
+    kinds_within,
+    periods,
+    value_of,
+)
 from ais_jax.interop.pymc_priors import log_prior_mass
 from ais_jax.runtime.entry_points import in_dtype
 from ais_jax.solvers.posterior.result import Posterior
@@ -66,11 +73,11 @@ def sample_pymc(
     _check(model)
 
     init, observations = _initial_point(model), pymc_observations(model)
-    logp = as_jax(_by_name(model.value_vars), {"logp": model.logp()})
+    logp = as_log_density(_by_name(model.value_vars), model.logp())
     log_mass = log_prior_mass(jax.random.fold_in(key, 1), model, init, dtype)
 
     target = Unconstrained(
-        log_density=lambda free, log_mass: logp(free)["logp"] - log_mass,
+        log_density=lambda free, log_mass: logp(free) - log_mass,
         constrain=_constraining(model),
         unconstrain=_unconstraining(model),
         init=init,

@@ -13,7 +13,7 @@ from jax import Array
 from scipy import special
 
 from ais_jax.estimation.verdict import Finding
-from ais_jax.interop.pymc_graphs import as_jax, kind, kinds_within, periods, value_of
+from ais_jax.interop.pymc_graphs import as_log_density, kind, kinds_within, periods, value_of
 from ais_jax.solvers.posterior.api import sample
 from ais_jax.solvers.posterior.result import Posterior
 
@@ -56,11 +56,9 @@ def log_prior_mass(key: Array, model: Any, init: dict[str, Any], dtype: Any) -> 
         return LogMass(exact, 0.0)
 
     inputs = {(value := model.rvs_to_values[it]).name: value for it in variables}
-    prior = as_jax(inputs, {"logp": model.logp(variables)})
+    prior = as_log_density(inputs, model.logp(variables))
     start = {name: init[name] for name in inputs}
-    fit = sample(
-        key, lambda x: prior(x)["logp"], start, periodic=periods(model, start), dtype=dtype
-    )
+    fit = sample(key, prior, start, periodic=periods(model, start), dtype=dtype)
     return LogMass(
         exact + jnp.where(fit.reliable, fit.log_z.value, 0),
         jnp.where(fit.reliable, fit.log_z.stderr, jnp.inf),

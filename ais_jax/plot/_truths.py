@@ -52,7 +52,7 @@ def _numbers(value: Any, shape: tuple[int, ...], where: str) -> np.ndarray:
     try:
         if np.asarray(value).dtype.kind not in "biufO":
             raise TypeError
-        numbers = np.ma.filled(np.ma.asarray(value, float), np.nan)
+        numbers: np.ndarray = np.ma.filled(np.ma.asarray(value, float), np.nan)
     except (TypeError, ValueError):
         raise TypeError(f"{where} must hold real numbers or None; got {value!r}.") from None
     if numbers.shape != shape and not numbers.size == np.prod(shape) == 1:

@@ -103,6 +103,8 @@ def test_a_cholesky_factor_has_numpyros_density():
     jacobian = np.sum(logs + np.log(unit.diagonal()) - np.arange(n) * np.log(scales))
     prior = dist.LKJCholesky(n, eta).log_prob(unit) + stats.expon(scale=0.5).logpdf(scales).sum()
     assert call.log_density({name: free}, *call.args) == pytest.approx(prior + jacobian)
+    # Here PyMC's own is +∞.
+    assert not call.log_density({name: 25 * np.eye(like.size)[0]}, *call.args) > 0
 
 
 def test_a_prior_without_a_constant_has_an_unknown_mass():
