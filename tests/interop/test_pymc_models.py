@@ -1,3 +1,5 @@
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -14,6 +16,12 @@ arviz = pytest.importorskip("arviz")
 pytestmark = pytest.mark.filterwarnings("ignore:Data in y contains missing values")
 KEY = jax.random.key(0)
 Y = np.array([1.2, 0.4, np.nan, 1.7])
+
+
+@pytest.fixture(autouse=True)
+def _keep_xla_flags(monkeypatch):
+    """PyMC's JAX backend asks for 100 devices, which the children of later tests would get."""
+    monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))
 
 
 def part(estimate, name):
