@@ -49,6 +49,7 @@ from ais_jax.saving.files import load, save
 from ais_jax.solvers.integral.api import integrate
 from ais_jax.solvers.integral.result import Integral
 from ais_jax.solvers.posterior.api import sample
+from ais_jax.solvers.posterior.prior import FromUnitCube
 from ais_jax.solvers.posterior.result import Posterior, log_bayes_factor
 from ais_jax.solvers.rare_event.api import probability
 from ais_jax.solvers.rare_event.result import RareEvent
@@ -64,6 +65,7 @@ __all__ = [
     "BlackBox",
     "BlackBoxError",
     "Estimate",
+    "FromUnitCube",
     "Gaussian",
     "GaussianCopula",
     "Integral",

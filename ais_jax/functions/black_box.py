@@ -56,6 +56,10 @@ class BlackBox:
             never shut down.
     """
 
+    # A subclass that flattens further outputs says so, and what they look like.
+    has_aux = False
+    form: Any = None
+
     def __init__(self, fn: Callable[..., Any], vectorized: bool = False, pool: Any = None) -> None:
         self.fn, self.vectorized = as_function(fn, "fn"), vectorized
         self._workers = None if pool is None else Workers(pool)
@@ -125,6 +129,7 @@ class BlackBox:
         call, failures = _call_here if self._workers is None else self._workers.call, []
         with contextlib.closing(call(self.fn, args, points)) as reports:
             for first, outputs, error, is_lost in reports:
+                outputs = [*map(self._numbers, outputs)]
                 if self.vectorized:
                     for number, output in enumerate(outputs, first):
                         start = sum(map(len, calls[:number]))
@@ -137,6 +142,10 @@ class BlackBox:
             place, error, is_lost = min(failures, key=lambda failure: failure[0])
             point = layout.unflatten(_widened(rows[calls[place]]))
             raise BlackBoxError(error, point, is_lost) from error
+
+
+    def _numbers(self, output: Any) -> Any:
+        return output
 
 
 def _widened(points: Any) -> np.ndarray:

@@ -25,6 +25,7 @@ from ais_jax._pytree import Partition, Pytree, is_traced, is_tracing, static
 from ais_jax.functions.black_box import BlackBox
 from ais_jax.functions.gradients import evaluate_twice, refusing_jumps
 from ais_jax.functions.jaxprs import largest_array
+from ais_jax.functions.outputs import EXTRAS, Form, TreeBox, as_pair, with_extras
 from ais_jax.functions.program import NotRealError, Program, as_tree, at_columns
 from ais_jax.functions.target import Target, Values, args_for, require_one_number
 from ais_jax.proposals.base import dimension, draw_dtype
@@ -64,6 +65,8 @@ class Evaluator(Pytree):
         ends_in_score: Whether the score is the last row of ``integrand``. The two are then traced
             as one function, so that XLA computes once what they share.
         mesh: The devices among which each batch is shared.
+        with_aux: A traced log-density followed by its extras, whose ``form`` is beside it. Those
+            come back in the place of an integrand.
     """
 
     log_density: Function | None = None
@@ -73,7 +76,8 @@ class Evaluator(Pytree):
     is_complex: bool = static(default=False)
     ends_in_score: bool = static(default=False)
     mesh: Mesh | None = static(default=None)
-    aux: Any = static(default=None)
+    with_aux: Program | None = None
+    form: Form | None = static(default=None)
 
     @classmethod
     def of(cls, target: Target, layout: Layout, dtype: Any) -> Self:
@@ -82,6 +86,19 @@ class Evaluator(Pytree):
         integrand = _bind(target.integrand, target.args, layout, dtype, "integrand")
         output = integrand.output if isinstance(integrand, Program) else integrand and _NUMBER
         return cls(log_density, integrand, output=output)
+
+    @classmethod
+    def of_pair(cls, target: Target, layout: Layout, dtype: Any) -> Self:
+        """A log-density that returns its value and extras."""
+        function, forms = target.log_density, list[Form]()
+        assert function is not None
+        if isinstance(function, BlackBox):
+            box = function if function.has_aux else TreeBox(function, EXTRAS, has_aux=True)
+            return cls(Boxed(box, layout, target.args))
+        alone = target.replace(log_density=lambda *given: as_pair(function(*given))[0])
+        evaluator = cls.of(alone, layout, dtype)
+        both = Program(with_extras(function, forms), target.args, layout, dtype, "log_density")
+        return evaluator.replace(with_aux=both, form=forms[-1])
 
     @classmethod
     def of_score(cls, score: Callable[..., Any], args: Any, layout: Layout, dtype: Any) -> Self:
@@ -155,6 +172,15 @@ class Evaluator(Pytree):
         return {name: function for name, function in named.items() if function is not None}
 
     @property
+    def aux(self) -> Form | None:
+        """The form of the log-density's extras. A black box's is known once it has been called."""
+        return self.log_density.box.form if isinstance(self.log_density, Boxed) else self.form
+
+    def keeping_aux(self) -> Self:
+        """The evaluator whose values include the extras."""
+        return self if self.with_aux is None else self.replace(log_density=self.with_aux)
+
+    @property
     def is_black_box(self) -> bool:
         """Whether it must be called from Python."""
         return Boxed in map(type, (self.log_density, self.integrand, self.score))
@@ -202,6 +228,8 @@ class Evaluator(Pytree):
         if self.ends_in_score and integrand is not None:
             scores, integrand = integrand[-1], None if self.output is None else integrand[:-1]
         flat = rows["log_density"][0] if "log_density" in rows else jnp.zeros(points.shape[1])
+        if len(rows.get("log_density", ())) > 1:
+            integrand = rows["log_density"][1:]
         return Values(flat, integrand, scores)
 
     def _on_every_device(self, points: Array, mesh: Mesh) -> Values:
@@ -236,8 +264,9 @@ class Evaluator(Pytree):
                     rows[name] = at_columns(function, points)
                     continue
                 answers = function.box.evaluate(draws, function.layout, function.args, name)
-                output = Layout.of(np.zeros(answers.shape[1:]))
-                _check(name, output, answers.dtype)
+                form = function.box.form
+                output = Layout.of(np.zeros(answers.shape[1:])) if form is None else form.layout
+                _check(name, _NUMBER if function.box.has_aux else output, answers.dtype)
                 if name == "score":
                     stack.enter_context(function.box.remembering(draws, function.args, answers))
                 if name == "integrand":
@@ -284,8 +313,7 @@ def _has_gradient(structure: Any, shapes: tuple[Any, ...], dim: int, dtype: Any)
     def slope(evaluator: Evaluator, point: Array) -> Any:
         def total(x: Array) -> Array:
             log_density, integrand, _ = evaluator(x[:, None])
-            is_aimed_at = integrand is not None and evaluator.aux is None
-            return log_density[0] + (integrand.sum() if is_aimed_at else 0)
+            return log_density[0] + (0 if integrand is None else integrand.sum())
 
         return jax.grad(total)(point)
 

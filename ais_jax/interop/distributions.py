@@ -50,6 +50,14 @@ class Distribution(Proposal):
     def dim(self) -> int:
         return math.prod(self.point_shape)
 
+    def _support(self) -> tuple[Any, Any]:
+        # NumPyro's constraints name their ends, and distrax has none.
+        support = getattr(self.parts.join(), "support", None)
+        support = getattr(support, "base_constraint", support)
+        ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+        low, high = (jnp.broadcast_to(it, self.point_shape).ravel() for it in ends)
+        return low, high
+
     def sample(self, key: Array, n: int) -> Array:
         draws: Array = _sample(self, as_key(key), as_count(n, "n", least=0))
         return draws

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ais_jax._inputs import as_count, as_key, float_dtype
-from ais_jax._pytree import Partition, Pytree, up_to_date
+from ais_jax._pytree import Partition, Pytree, is_traced, up_to_date
 from ais_jax.kernels.quantiles import (
     beta_logit_at_score,
     gamma_quantile,
@@ -66,6 +66,10 @@ class Proposal(Pytree):
         It is 1 unless a draw depends on ``noise.index``. A stage must be a multiple of it.
         """
         return 1
+
+    def _support(self) -> tuple[Any, Any]:
+        """Low and high ends within which the draws lie, for all coordinates or for each."""
+        return -np.inf, np.inf
 
     def unconstrained(self) -> Any:
         """The tunable parameters, as a pytree of arrays of which every value is allowed."""
@@ -173,6 +177,13 @@ def log_prob_columns(proposal: Any, points: Array) -> Array:
 def dimension(proposal: Any) -> int:
     """The length of one point of any proposal."""
     return proposal.dim if isinstance(proposal, Proposal) else int(_one_draw(proposal).shape[1])
+
+
+def support(proposal: Any) -> Any:
+    """A row ``(low, high)`` for each coordinate of any proposal, as far as it says."""
+    ends = proposal._support() if isinstance(proposal, Proposal) else (-np.inf, np.inf)
+    numpy: Any = jnp if is_traced(ends) else np
+    return numpy.stack([numpy.broadcast_to(it, dimension(proposal)) for it in ends], axis=1)
 
 
 class SweepError(ValueError):

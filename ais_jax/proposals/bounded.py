@@ -39,6 +39,9 @@ class _Box(Coordinatewise):
             )
         self.low, self.high = low, high
 
+    def _support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
     @property
     def dim(self) -> int:
         return self.low.shape[-1]
@@ -183,6 +186,9 @@ class Beta(Coordinatewise):
 
     def _outside(self, x: Array) -> Array:
         return (x <= 0) | (x >= 1)
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
 
     def _inner_point(self) -> float:
         return 0.5

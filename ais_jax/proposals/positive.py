@@ -24,6 +24,9 @@ class _Scaled(Coordinatewise):
     def _stretch(self, standard: Array) -> Array:
         return jnp.maximum(self.scale[:, None] * standard, np.finfo(standard.dtype).tiny)
 
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
     def _inner_point(self) -> float:
         return 1.0
 

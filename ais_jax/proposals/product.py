@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ais_jax._pytree import static
+from ais_jax._pytree import is_traced, static
 from ais_jax.proposals import base
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
@@ -40,6 +41,11 @@ class Product(Proposal):
     @property
     def dim(self) -> int:
         return sum(self.dims)
+
+    def _support(self) -> tuple[Any, Any]:
+        rows = [*map(base.support, self.marginals)]
+        low, high = (jnp if is_traced(rows) else np).concatenate(rows).T
+        return low, high
 
     def _shared_out(self, rows: Array, size: Callable[[Any], int]) -> Iterator[tuple[Any, Array]]:
         """Each marginal, with its own rows."""

@@ -41,6 +41,7 @@ from ais_jax.solvers.integral.published.split_vegas import MappedCells
 from ais_jax.solvers.integral.result import Integral, IntegralHistory
 from ais_jax.solvers.integral.space import Box, OnBox
 from ais_jax.solvers.paths.result import PathResult
+from ais_jax.solvers.posterior.annealed import transport
 from ais_jax.solvers.posterior.modes import Hills
 from ais_jax.solvers.posterior.proposal import DefensiveMixture
 from ais_jax.solvers.posterior.result import Posterior
@@ -204,7 +205,7 @@ KINDS: dict[str, Kind] = {
     "posterior": _plain(
         Posterior,
         f"{_SOLVED} nan_share=_nan_share sampled=_sampled periods=_periods "
-        "is_reweighted=_is_reweighted hills=_hills census=_census",
+        "is_reweighted=_is_reweighted hills=_hills census=_census aux",
     ),
     "rare_event": _plain(
         RareEvent,
@@ -229,6 +230,10 @@ KINDS: dict[str, Kind] = {
     "finding": _plain(Finding, "raised fatal figures template", _check_template),
     "census": _plain(Census, "starts found once twice rare_share spent"),
     "hills": _plain(Hills, "peaks centres inverse_roots log_heights is_mode bounds labels"),
+    "transport": _plain(transport.Transport, "marginals affine layers units centre rotation"),
+    "transport_marginals": _plain(transport.Marginals, "terms"),
+    "transport_affine": _plain(transport.Affine, "axes stretches scales loc"),
+    "transport_layer": _plain(transport.Conditionals, "parents slopes intercepts"),
     "integral_stages": _plain(IntegralHistory, "num_evaluations size ess integral settled"),
     "tuning_history": _plain(TuningHistory, "loss ess log_z tempered skipped num_unusable"),
     "rare_event_clues": _plain(Clues, "log_nan log_uncovered is_late"),
@@ -272,6 +277,7 @@ KINDS: dict[str, Kind] = {
     "student_t": _plain(proposals.StudentT, "loc root traced_df whole_df"),
     "tabulated": _plain(Tabulated, "tables has_density is_count"),
     "transformed": _plain(proposals.Transformed, "base functions"),
+    "transport_mixture": _plain(transport.TransportMixture, "maps"),
     "truncated_exponential": _plain(proposals.TruncatedExponential, "low high theta"),
     "uniform": _plain(proposals.Uniform, "low high"),
     "vegas_map": _plain(proposals.VegasMap, "edges shares smooth strata"),

@@ -55,6 +55,15 @@ class Model:
             evaluate(free) if is_whole else _in_batches(evaluate, free, self.width), free
         )
 
+    def values_and_aux(self, free: Array) -> tuple[Array, Array | None]:
+        """Values, and rows of the model's extras from the same evaluations, if it has any."""
+        if (evaluator := self.evaluator).aux is None:
+            return self.values(free), None
+        call = jit(evaluate, static=3, size=evaluator.size(free.shape[1]), around=evaluator)
+        found = (evaluate if evaluator.is_black_box else call)(evaluator, self.space, free, False)
+        # Only the plain values are watched for a jump that would spoil a user's gradient.
+        return self.values(free) if is_traced(found) else found.log_density, found.aux
+
     def slopes(self, free: Array, steps: Array) -> tuple[Array, Array]:
         """Values and gradients. Finite differences move each coordinate by these steps."""
         if self.slope_width is None:
@@ -93,7 +102,7 @@ def _in_batches(compute: Callable[[Any], Any], columns: Array, width: int) -> An
 
 
 def _slopes(evaluator: Evaluator, space: Space, free: Array) -> tuple[Array, Array]:
-    found = evaluate(evaluator, space, free, True)
+    found = evaluate(evaluator.replace(with_aux=None), space, free, True)
     return found.log_density, found.scores
 
 
@@ -105,7 +114,7 @@ def evaluate(evaluator: Evaluator, space: Space, free: Array, with_scores: bool)
 
     def values_at(free: Array) -> tuple[Array, Array | None]:
         points, log_factors = space.locate(free)
-        return _WithAux(space).read(points, log_factors, evaluator(points))
+        return _WithAux(space).read(points, log_factors, evaluator.keeping_aux()(points))
 
     if not with_scores:
         values, aux = values_at(free)

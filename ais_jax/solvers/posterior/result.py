@@ -52,9 +52,12 @@ _NO_WEIGHT = 1e4
 class Posterior(Result):
     """A ``Result`` with summaries. Parameters keep the shape and names of ``init``.
 
-    ``draws``, ``ess`` and ``history`` describe the final sample, with one stage for each Sobol set.
+    ``draws``, ``ess`` and ``history`` describe the final sample, with one stage for each set.
     ``proposal`` lives in the unbounded space. A periodic coordinate has its circular mean, and its
     other summaries are taken within half a period of that.
+
+    Attributes:
+        aux: With ``has_aux=True``, the extras of every draw, with a leading axis as in ``draws``.
     """
 
     _findings: list[Finding]
@@ -65,6 +68,7 @@ class Posterior(Result):
     _is_reweighted: bool = static(default=False)
     _hills: Hills | None = None
     _census: Census | None = None
+    aux: Any = None
 
     @property
     def warnings(self) -> list[str]:
@@ -382,7 +386,7 @@ def _like(
 ) -> Posterior:
     """A replayed result, which inherits what was found while sampling."""
     posterior = as_posterior(result, layout, run._findings, nan_share, run._periods, tails)
-    kept = {name: getattr(run, name) for name in ("_is_reweighted", "_hills", "_census")}
+    kept = {name: getattr(run, name) for name in ("_is_reweighted", "_hills", "_census", "aux")}
     posterior = posterior.replace(**kept)
     if run._sampled is None:
         return posterior

@@ -21,7 +21,7 @@ from ais_jax.solvers.bounds import as_bounds
 # The edges of a periodic coordinate's window are this soft, in periods.
 _WINDOW_EDGE = 1 / 24
 
-_MOST_STARTS = 64
+_MOST_STARTS, _FEWEST_DRAWS = 64, 100
 
 
 class Laplace(NamedTuple):
@@ -57,10 +57,16 @@ class Space(Pytree):
     centre: Laplace | None = None
 
     @classmethod
-    def of(cls, bounds: Any, periodic: Any, layout: Layout, dtype: Any) -> Self:
-        """Check the user's arguments."""
+    def of(cls, bounds: Any, periodic: Any, layout: Layout, dtype: Any, support: Any = None) -> Self:
+        """Check the user's arguments. ``support`` has a prior's ends, as rows."""
         ends, periods = as_bounds(bounds, layout, "bounds"), as_bounds(periodic, layout, "periodic")
         numpy: Any = jnp if is_traced((ends, periods)) else np
+        if support is not None and (is_traced(support) or np.isfinite(support).any()):
+            numpy, bounds = jnp if is_traced(support) else numpy, support
+            ends = numpy.clip(ends, support[:, :1], support[:, 1:])
+            if numpy is np and np.any(is_empty := ends[:, 0] == ends[:, 1]):
+                name = layout.names()[is_empty.argmax()]
+                raise ValueError(f"The bounds of {name} lie outside the support of its prior.")
         wraps = numpy.isfinite(periods)
         if numpy is np and np.any(wraps[:, 0] != wraps[:, 1]):
             raise ValueError("periodic must give both ends of each period.")
@@ -217,8 +223,8 @@ class Starts(Pytree):
     layout: Layout = static()
 
     @classmethod
-    def of(cls, init: Any, starts: Any) -> Self:
-        """Check ``init`` and ``starts``."""
+    def of(cls, init: Any, starts: Any, law: Any = None, layout: Layout | None = None) -> Self:
+        """Check ``init`` and ``starts``. A prior brings its law and the layout of its points."""
         labels = _labels(init)
         if starts is None:
             starts = ()
@@ -231,13 +237,17 @@ class Starts(Pytree):
         ]
         if len(named) > _MOST_STARTS:
             raise ValueError(f"starts must hold at most {_MOST_STARTS} points; got {len(named)}.")
-        prior = None
+        prior = law
         if hasattr(init, "sample") and not is_pandas(init):
             prior = as_proposal(init, "init")
-            layout, dtype = Layout.vector(dimension(prior)), float_dtype(prior)
+            layout, dtype = layout or Layout.vector(dimension(prior)), float_dtype(prior)
+            if dimension(prior) != layout.size:
+                raise ValueError(f"init must have the prior's dimension, {layout.size}.")
+        elif init is None and layout is not None:
+            dtype = float_dtype(prior)
         else:
             init = _as_tree(init)
-            layout, dtype = Layout.of(init), float_dtype(init)
+            layout, dtype = layout or Layout.of(init), float_dtype(init)
             named.insert(0, ("init", init))
         if layout.size == 0:
             raise ValueError(
@@ -250,17 +260,55 @@ class Starts(Pytree):
             layout = LabelledLayout.of_labels(labels)
         return cls(as_reals(points, "init", dtype), prior, layout)
 
-    def check_inside(self, space: Space) -> None:
+    def like_these(self, draws: Any, space: Space) -> Array:
+        """The user's draws, each like ``init``, as columns."""
+        layout, labels = self.layout, [*getattr(self.layout, "labels", ())]
+        if is_pandas(draws) and draws.ndim == 2:
+            draws = draws.rename(columns=str)
+            example = layout.unflatten(np.zeros(layout.size))
+            draws = dict(draws.items()) if isinstance(example, dict) else draws[labels or slice(None)]
+        try:
+            leaves = [as_finite(it, "draws") for it in layout.structure.flatten_up_to(draws)]
+        except ValueError as error:
+            raise ValueError(f"draws must be like init, with a leading axis. {error}") from None
+        leaves = [it[:, None] if it.ndim == 1 and shape == (1,) else it for it, shape in zip(leaves, layout.shapes, strict=True)]
+        count, shapes = (*leaves[0].shape, 0)[0], [it.shape for it in leaves]
+        if shapes != [(count, *it) for it in layout.shapes]:
+            raise ValueError(
+                f"draws must have one leading axis before the shapes {[*layout.shapes]}; got "
+                f"{shapes}. Join any chains into one."
+            )
+        points = np.hstack([np.reshape(it, (count, -1)) for it in leaves]).T
+        if count < _FEWEST_DRAWS or np.any(is_fixed := np.ptp(points, axis=1) == 0):
+            fault = f"there are {count}" if count < _FEWEST_DRAWS else f"{layout.names()[is_fixed.argmax()]} is constant"
+            raise ValueError(f"draws must be at least {_FEWEST_DRAWS} that vary, but {fault}.")
+        columns = as_reals(points, "draws", self.points.dtype)
+        self.replace(points=columns).check_inside(space, "draws")
+        return columns
+
+    def check_inside(self, space: Space, name: str | None = None) -> None:
         """Raise if a point lies beyond its bounds. One on a bound is moved inside later."""
         if space.bounds is None or is_traced((self.points, space)):
             return
         points, (low, high) = np.asarray(self.points), np.asarray(space.bounds)
         for coordinate, column in np.argwhere((points < low) | (points > high))[:1]:
+            name = name or ("init" if column == 0 and self.prior is None else "starts")
             raise ValueError(
-                f"{'init' if column == 0 and self.prior is None else 'starts'} has "
+                f"{name} has "
                 f"{self.layout.names()[coordinate]} = {points[coordinate, column]:g}, outside its "
                 f"bounds ({low[coordinate, 0]:g}, {high[coordinate, 0]:g})."
             )
+
+
+def first_of(draws: Any) -> Any:
+    """The first of the user's draws, to stand for ``init``."""
+    if is_pandas(draws):
+        return draws.iloc[0]
+    is_leaf = lambda it: isinstance(it, list) or is_pandas(it)  # noqa: E731
+    try:
+        return jax.tree.map(lambda it: as_finite(it, "draws")[0], draws, is_leaf=is_leaf)
+    except IndexError:
+        raise ValueError("draws must have a leading axis, with an entry for each draw.") from None
 
 
 def _labels(point: Any) -> list[Any]:
@@ -294,7 +342,8 @@ def _as_tree(point: Any) -> Any:
 
 def _as_vector(point: Any, layout: Layout, name: str, dtype: Any) -> Any:
     if Layout.of(point) != layout:
-        raise ValueError(f"{name} must have the structure and shapes of init; got {point!r}.")
+        like = "the prior's points" if name == "init" else "init"
+        raise ValueError(f"{name} must have the structure and shapes of {like}; got {point!r}.")
     leaves = [as_finite(leaf, name, dtype) for leaf in jax.tree.leaves(point)]
     numpy: Any = jnp if is_traced(leaves) else np
     return numpy.concatenate([numpy.asarray(leaf).ravel() for leaf in leaves])

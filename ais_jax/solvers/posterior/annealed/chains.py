@@ -40,7 +40,7 @@ class Window(NamedTuple):
         values: The model's log-density at each.
         log_ratios: That less the log-density of the map through which they moved.
         steps: The length of each chain's steps.
-        drift: How far their means and log-widths were from that map's.
+        drifts: How far the mean or the log-width of each coordinate was from that map's.
         memory: The longest autocorrelation time, in moves, and ``stride`` the moves between draws.
         gain: How much better the window was than the one before.
         count: The windows so far, and ``spent`` their evaluations.
@@ -52,7 +52,7 @@ class Window(NamedTuple):
     values: Any
     log_ratios: Any
     steps: Any
-    drift: Any = np.inf
+    drifts: Any
     memory: Any = np.inf
     stride: Any = 1
     gain: Any = np.inf
@@ -125,6 +125,7 @@ class Chains:
     Attributes:
         spent: The evaluations so far.
         unexplained: The explorers in modes that may have mass, and got no map.
+        astray: All those that no map explains, however low they lie.
     """
 
     key: Array
@@ -133,6 +134,7 @@ class Chains:
     allowance: int
     spent: int = 0
     unexplained: int = 0
+    astray: int = 0
 
     def __post_init__(self) -> None:
         self._numbers = itertools.count()
@@ -161,6 +163,7 @@ class Chains:
                     is_in |= is_open & new.explains(self._through(new, explorers))
                 modes.append(new._replace(reached=int(is_in.sum())))
             is_open &= ~is_in
+        self.astray = int(is_open.sum())
         return modes or [Learnt(self.walk.transport, explorers)]
 
     def _affords(self, like: Window) -> bool:
@@ -240,7 +243,7 @@ class Chains:
             if window.count == 0:
                 return False
             is_long = window.stride >= min(window.memory / _MEMORY / 1.5, _LONGEST_STRIDE)
-            is_settled = window.drift < _SETTLED and abs(window.gain) < 0.15 and is_long
+            is_settled = window.drifts.max() < _SETTLED and abs(window.gain) < 0.15 and is_long
             is_spent = window.spent + 4 * WIDTH * moves > left
             return bool(is_settled or is_spent or _is_known(window, known))
 
@@ -252,7 +255,7 @@ class Chains:
     def _blank(self, starts: np.ndarray, moves: int, step: float) -> Window:
         points = np.repeat(starts[..., None], moves, axis=2).astype(self.walk.dtype)
         scores = np.zeros_like(points) if self.walk.has_gradient else None
-        return Window(points, scores, points[0] * 0, points[0] * 0, np.full(WIDTH, step))
+        return Window(points, scores, points[0] * 0, points[0] * 0, np.full(WIDTH, step), starts[:, 0] * 0)
 
     def _repeat(self, phase: str, step: Any, first: Window, count: int, is_over: Any) -> Window:
         key = fold_in(self.key, next(self._numbers))
@@ -333,10 +336,10 @@ def _window(
         lambda *each: np.stack([np.asarray(it) for it in each], axis=-1), *draws
     )
     means, spreads = normals.mean(axis=(1, 2)), normals.std(axis=(1, 2))
-    drift = np.maximum(np.abs(means), np.abs(np.log(spreads))).max()
+    drifts = np.maximum(np.abs(means), np.abs(np.log(spreads)))
     jumps = np.mean(np.diff(normals) ** 2, axis=(1, 2)) / spreads**2
     memory = stride * np.nan_to_num(4 / jumps - 1, nan=np.inf).max()
     log_ratios = log_targets + (normals**2).sum(axis=0) / 2
     scores = None if scores is None else np.nan_to_num(scores, posinf=0, neginf=0)
-    figures = drift, memory, stride, np.inf, last.count + 1, last.spent + spent
+    figures = drifts, memory, stride, np.inf, last.count + 1, last.spent + spent
     return Window(points, scores, values, log_ratios, steps, *figures)

@@ -41,15 +41,15 @@ class Ladder(NamedTuple):
     """The frozen settings of one map's paths.
 
     Attributes:
-        log_z: The pilot's estimate of the mass that the map holds.
         retraced: The log-weights of its paths that ran backwards.
+        num_draws: The draws of the chains, of which those paths began at the hardest.
     """
 
     walk: Walk
     temperatures: np.ndarray
     step: float
-    log_z: float
     retraced: np.ndarray
+    num_draws: int
 
     @property
     def cost(self) -> int:
@@ -83,7 +83,6 @@ class _Pilot(NamedTuple):
 
     temperatures: Any
     count: Any
-    log_z: Any
     retraced: Any
     spent: Any
     is_done: Any
@@ -93,9 +92,9 @@ class _Pilot(NamedTuple):
         padded = np.pad(temperatures, (0, _MOST_TEMPERATURES - len(temperatures)), "edge")
         return cls(padded, *map(np.asarray, (len(temperatures), *figures)))
 
-    def ladder(self, walk: Walk, step: float) -> Ladder:
+    def ladder(self, walk: Walk, mode: Learnt) -> Ladder:
         temperatures = np.asarray(self.temperatures)[: int(self.count)]
-        return Ladder(walk, temperatures, step, float(self.log_z), np.asarray(self.retraced))
+        return Ladder(walk, temperatures, mode.step, np.asarray(self.retraced), mode.window.values.size)
 
 
 def efficiency(log_weights: np.ndarray) -> Any:
@@ -115,7 +114,7 @@ def pilot(key: Array, walk: Walk, mode: Learnt, loop: Loop, allowance: int) -> t
     hardest = points[:, np.argsort(-mode.log_ratios(points, mode.window.values.ravel()))[:WIDTH]]
 
     def trial(state: _Pilot) -> _Pilot:
-        ladder, count = state.ladder(walk, mode.step), int(state.count)
+        ladder, count = state.ladder(walk, mode), int(state.count)
         keys = [fold_in(fold_in(key, count), it) for it in range(_PILOT_BATCHES + 1)]
         gains = np.hstack([ladder.anneal(it).gains for it in keys[1:]]).astype(float)
         retraced, log_weights = ladder.retrace(keys[0], hardest).astype(float), gains.sum(axis=0)
@@ -129,11 +128,11 @@ def pilot(key: Array, walk: Walk, mode: Learnt, loop: Loop, allowance: int) -> t
         batches = _FEWEST_PATHS // WIDTH + len(keys)
         most = min(count * (allowance - spent) // (ladder.cost * batches), _MOST_TEMPERATURES)
         if (wanted := int(min(count * min(1.2 * growth, 4), most))) < 1.4 * count:
-            return _Pilot.of(ladder.temperatures, log_z, retraced, spent, True)
+            return _Pilot.of(ladder.temperatures, retraced, spent, True)
         spaced = equalised(ladder.temperatures, np.sqrt(-np.log(efficiency(gains))), wanted, np)
-        return _Pilot.of(spaced, log_z, retraced, spent, False)
+        return _Pilot.of(spaced, retraced, spent, False)
 
     temperatures = np.linspace(0, 1, _FEWEST_TEMPERATURES + 1)[1:] ** 1.5
-    first = _Pilot.of(temperatures, 0.0, np.zeros(WIDTH), 0, False)
+    first = _Pilot.of(temperatures, np.zeros(WIDTH), 0, False)
     last = loop.repeat("pilot", trial, first, 32, until=lambda it: it.is_done)
-    return last.ladder(walk, mode.step), int(last.spent)
+    return last.ladder(walk, mode), int(last.spent)

@@ -79,9 +79,8 @@ class Walk:
             np.zeros_like(normals[0]),
             np.zeros_like(normals) if self.has_gradient else None,
         )
-        aux = self.model.evaluator.aux and np.zeros(
-            (self.model.evaluator.aux.size, WIDTH), row.dtype
-        )
+        form = self.model.evaluator.aux
+        aux = form and np.zeros((form.layout.size, WIDTH), row.dtype)
         start, target = Walkers(normals, row, slopes), Walkers(None, row - np.inf, slopes)
         blank = Tempered(start, target, row, Evaluated(normals, row, slopes, aux))
         return self.move(key, 0, blank, 1.0, 0.0, 1)[0]._replace(temperature=row)
@@ -95,15 +94,15 @@ class Walk:
         walkers, gains, chances = self._move(walkers, *given)
         return walkers, np.asarray(gains), np.asarray(chances)
 
+    def on_device(self, array: np.ndarray) -> Array:
+        """A part of a map, in the model's precision."""
+        placed: Array = jax.device_put(array.astype(self.dtype) if array.dtype.kind == "f" else array)
+        return placed
+
     @functools.cached_property
     def _move(self) -> Callable[..., Any]:
-        def as_array(it: np.ndarray) -> Array:
-            return jax.device_put(it.astype(self.dtype) if it.dtype.kind == "f" else it)
-
-        evaluator, maps = (
-            self.model.evaluator,
-            jax.tree.map(as_array, (self.transport, self.others)),
-        )
+        evaluator = self.model.evaluator
+        maps = jax.tree.map(self.on_device, (self.transport, self.others))
         walk = markov.crank_nicolson if self.is_fitted else markov.random_walk
         kernel = markov.hamiltonian if self.has_gradient else walk
         call: Any = _move

@@ -1,0 +1,147 @@
+"""From starting points to frozen maps and temperatures, from which the final paths are drawn."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from ais_jax.estimation.verdict import Finding
+from ais_jax.kernels.noise import fold_in
+from ais_jax.runtime.loop import Loop
+from ais_jax.solvers.census import Census
+from ais_jax.solvers.posterior.annealed.chains import Chains, Draws, Learnt
+from ais_jax.solvers.posterior.annealed.final_sets import AnnealedSets
+from ais_jax.solvers.posterior.annealed.fit import alike, identity
+from ais_jax.solvers.posterior.annealed.paths import pilot
+from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, random_of
+from ais_jax.solvers.posterior.model import Model
+from ais_jax.solvers.posterior.search import first_scouts
+from ais_jax.solvers.posterior.space import Space
+
+if TYPE_CHECKING:
+    from ais_jax.solvers.posterior.problem import PosteriorProblem
+
+LEAST_BUDGET = 30_000
+_KEY, _LEARNING_SHARE = 2**20, 0.5
+# Chains whose means or widths still move by this much have not found the posterior.
+_MOST_DRIFT = 0.6
+# A mode gets no paths if its mass is surely this far below the largest, as a log.
+_NEGLIGIBLE = 14
+_FEW_EXPLORERS = 4
+_MOST_GIVEN, _FEWEST_IN_MODE, _SEPARATED = 8192, 32, 12
+
+
+def anneal(
+    problem: "PosteriorProblem", loop: Loop, space: Space, summits: np.ndarray, spent: int
+) -> AnnealedSets:
+    """Learn the maps and their temperatures. ``summits`` are rows that a search has found."""
+    dim, dtype = len(problem.origin.points), problem.origin.points.dtype
+    keys = [fold_in(fold_in(problem.key, _KEY), it) for it in range(4)]
+    model = Model(problem.evaluator, space, WIDTH, WIDTH if problem.uses_gradient else None)
+    walk = Walk(model, dtype, identity(dim))
+    with np.errstate(all="ignore"):  # Far from the mass, a density may be anything.
+        groups, cost = _given(problem, keys[0], walk, loop, (problem.cap - spent) // 8)
+        chains = Chains(keys[1], walk, loop, int(_LEARNING_SHARE * (problem.cap - spent - cost)))
+        found = chains.learn(_starts(problem, keys[0], summits), groups)
+        modes, spent = _that_matter(found), spent + cost + chains.spent
+        maps, ladders, left = alike([it.transport for it in modes]), [], problem.cap - spent
+        for number, mode in enumerate(modes):
+            rest = maps[:number] + maps[number + 1 :]
+            others = jax.tree.map(lambda *it: np.stack(it), *rest) if rest else None
+            own = dataclasses.replace(walk, transport=maps[number], others=others)
+            ladder, cost = pilot(fold_in(keys[2], number), own, mode, loop, left // len(modes))
+            ladders, spent = [*ladders, ladder], spent + cost
+    findings = [_unsettled(modes), _crowded(chains.unexplained)]
+    parts = problem.args, problem.origin.layout, problem.on_nan
+    final = AnnealedSets(keys[3], ladders, spent, findings, _census(found, chains), *parts)
+    final.aim_at(problem)
+    return final
+
+
+def _starts(problem: "PosteriorProblem", key: jax.Array, summits: np.ndarray) -> np.ndarray:
+    """Columns for the explorers: the user's, the summits, and the others near them or the prior's."""
+    origin, random = problem.origin, random_of(key)
+    given = origin.points.shape[1]
+    scouts = np.asarray(first_scouts(key, problem.space, origin.points, origin.prior, given + WIDTH))
+    known, others = np.hstack([scouts[:, :given], summits.T])[:, : WIDTH // 2], scouts[:, given:]
+    if origin.prior is None:
+        others = scouts[:, :1] + random.uniform(-2, 2, others.shape)
+        # Many models do not tell a parameter from its negative.
+        others[:, : WIDTH // 8] = -known[:, np.arange(WIDTH // 8) % known.shape[1]]
+    return np.hstack([known, others])[:, :WIDTH]
+
+
+def _given(
+    problem: "PosteriorProblem", key: jax.Array, walk: Walk, loop: Loop, allowance: int
+) -> tuple[list[Draws], int]:
+    """The user's draws in groups that lie apart, with their scores, and what those cost."""
+    if problem.draws is None:
+        return [], 0
+    points = np.asarray(problem.space.unconstrain(problem.draws), float)
+    count = min(points.shape[1], _MOST_GIVEN, allowance if walk.has_gradient else _MOST_GIVEN)
+    points = points[:, np.linspace(0, points.shape[1] - 1, count).astype(int)]
+    if not walk.has_gradient:
+        return [(points[:, it], None) for it in _groups(points, np.arange(count))], 0
+    batches = np.resize(np.arange(count), (-(-count // WIDTH), WIDTH))
+    found = loop.once(lambda: [walk.begin(key, points[:, it]).extras for it in batches], batches.size)
+    scores = np.hstack([it.scores for it in found])[:, :count]
+    is_usable = np.isfinite(np.hstack([it.log_density for it in found])[:count] + scores.sum(axis=0))
+    if is_usable.mean() < 0.5:
+        raise ValueError(
+            "log_density or its gradient is not finite at most of draws, so they are not draws of "
+            "this posterior. They must be in the coordinates that log_density takes."
+        )
+    groups = _groups(points, np.flatnonzero(is_usable))
+    return [(points[:, it], scores[:, it]) for it in groups], batches.size
+
+
+def _groups(points: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+    """Split these columns wherever a coordinate or a leading axis has two distant clusters."""
+    if (count := len(columns)) < 2 * _FEWEST_IN_MODE:
+        return [columns]
+    rows = points[:, columns] - points[:, columns].mean(axis=1, keepdims=True)
+    rows /= rows.std(axis=1, keepdims=True) + 1e-300
+    rows = np.vstack([rows, np.linalg.eigh(rows @ rows.T)[1][:, -3:].T @ rows])
+    ranked, sizes = np.sort(rows, axis=1), np.arange(1, count)
+    between = np.cumsum(ranked, axis=1)[:, :-1] ** 2 * count / (sizes * (count - sizes))
+    ratios = between / ((ranked**2).sum(axis=1, keepdims=True) - between)
+    ratios = np.nan_to_num(ratios) * (np.minimum(sizes, count - sizes) >= _FEWEST_IN_MODE)
+    row, size = np.unravel_index(ratios.argmax(), ratios.shape)
+    if ratios[row, size] < _SEPARATED:
+        return [columns]
+    is_low = rows[row] <= ranked[row, size]
+    return _groups(points, columns[is_low]) + _groups(points, columns[~is_low])
+
+
+def _that_matter(modes: list[Learnt]) -> list[Learnt]:
+    ratios = [it.log_ratios(it.window.columns[0], it.window.values.ravel()) for it in modes]
+    # Their mean is above log Z, by about half of their variance.
+    least = np.nan_to_num(max(it.mean() - it.var() for it in ratios), nan=-np.inf) - _NEGLIGIBLE
+    return [mode for mode, own in zip(modes, ratios, strict=True) if not own.mean() < least]
+
+
+def _census(modes: list[Learnt], chains: Chains) -> Census:
+    """If few explorers found the modes with mass, each of the others counts as a further place."""
+    counts = [it.reached for it in modes]
+    counts += [1] * chains.astray * (sum(counts) <= _FEW_EXPLORERS)
+    return Census.of(np.array(counts), np.full(len(counts), 1 / len(counts)), chains.spent)
+
+
+def _unsettled(modes: list[Learnt]) -> Finding:
+    drifts = np.nan_to_num([it.window.drifts for it in modes], nan=0).max(axis=0)
+    return Finding(
+        drifts.max() > _MOST_DRIFT,
+        "The chains that learn the map were still spreading or drifting along {coordinate}. Raise "
+        "the budget, or start nearer. If that does not help, the density may be improper there.",
+        coordinate=drifts.argmax(),
+    )
+
+
+def _crowded(unexplained: int) -> Finding:
+    return Finding(
+        unexplained > 0,
+        "{count} chains ended in modes that may have mass and got no map. Annealing holds 8 modes. "
+        "Raise the budget, or remove a symmetry by ordering parameters.",
+        count=unexplained,
+    )
