@@ -289,7 +289,7 @@ def _probes(walk: Walk, key: Array) -> np.ndarray:
     random, dim = random_of(fold_in(key, 0)), len(walk.transport.centre)
     normals = random.normal(size=(dim, _PROBES * WIDTH))
     parents = np.concatenate([it.parents[0] for it in walk.transport.layers])
-    slopes = np.concatenate([it.slopes[0, 0, :, 0] for it in walk.transport.layers])
+    slopes = np.concatenate([it.slopes[0, 0] for it in walk.transport.layers])
     if has_parents := slopes.any():
         children = random.choice(np.flatnonzero(slopes), len(normals.T))
         depths = np.sign(slopes[children]) * random.uniform(*_PROBED, len(children))

@@ -90,7 +90,7 @@ def _fit_stages(points: np.ndarray, scores: np.ndarray | None, count: int) -> Tr
     (is_child, is_parent), layers = np.zeros((2, len(points)), bool), list[Conditionals]()
     while scores is not None and len(layers) < _MOST_LAYERS:
         layer = fit_layer(points, scores, count, np.flatnonzero(~is_child))
-        if not (has_slope := layer.slopes.any(axis=(0, 3))).any():
+        if not (has_slope := layer.slopes.any(axis=0)).any():
             break
         points, scores, widths = beneath(layer, points, scores)
         if not np.isfinite([points, scores]).all():

@@ -26,7 +26,7 @@ def no_parents(dim: int) -> Conditionals:
     intercepts = np.zeros((5, dim, 1))
     intercepts[:2] = -np.log(2) / 2
     parents = np.zeros((_PARENTS, dim), np.int32)
-    return Conditionals(parents, np.zeros((5, _PARENTS, dim, 1)), intercepts)
+    return Conditionals(parents, np.zeros((5, _PARENTS, dim)), intercepts)
 
 
 def fit_layer(points: np.ndarray, scores: np.ndarray, count: int, rows: np.ndarray) -> Conditionals:
@@ -49,7 +49,7 @@ def fit_layer(points: np.ndarray, scores: np.ndarray, count: int, rows: np.ndarr
         found = _regress(features, *(it[some[:, None], chosen] for it in (points, scores, sizes)))
         layer.parents[:, some] = parents.T
         layer.intercepts[:, some, 0] = found[..., 0].T
-        layer.slopes[:, :, some, 0] = found[..., 1:].transpose(1, 2, 0) * exists.T
+        layer.slopes[:, :, some] = found[..., 1:].transpose(1, 2, 0) * exists.T
     return layer
 
 
@@ -59,8 +59,8 @@ def beneath(layer: Conditionals, points: np.ndarray, scores: np.ndarray) -> tupl
     changes = scores * of_means + (scores * (points - means) + 1) * of_log_widths
     pulled = scores * widths
     for parents, slopes in zip(layer.parents, layer.slopes.swapaxes(0, 1), strict=True):
-        for child in np.flatnonzero(slopes.any(axis=(0, 2))):
-            pulled[parents[child]] += slopes[:, child, 0] @ changes[:, child]
+        for child in np.flatnonzero(slopes.any(axis=0)):
+            pulled[parents[child]] += slopes[:, child] @ changes[:, child]
     return (points - means) / widths, pulled, widths
 
 

@@ -84,6 +84,7 @@ class _Pilot(NamedTuple):
     temperatures: Any
     count: Any
     retraced: Any
+    growth: Any
     spent: Any
     is_done: Any
 
@@ -127,12 +128,15 @@ def pilot(key: Array, walk: Walk, mode: Learnt, loop: Loop, allowance: int) -> t
         growth = np.fmax(np.log(efficiency(log_weights)) / np.log(_EFFICIENCY), excess / _EXCESS)
         batches = _FEWEST_PATHS // WIDTH + len(keys)
         most = min(count * (allowance - spent) // (ladder.cost * batches), _MOST_TEMPERATURES)
-        if (wanted := int(min(count * min(1.2 * growth, 4), most))) < 1.4 * count:
-            return _Pilot.of(ladder.temperatures, retraced, spent, True)
+        wanted = int(min(count * min(1.2 * growth, 4), most))
+        # Where more temperatures have not helped, the map is at fault, and the verdict will say so.
+        is_futile = growth > 0.8 * state.growth and efficiency(log_weights) > _EFFICIENCY
+        if wanted < 1.4 * count or is_futile:
+            return _Pilot.of(ladder.temperatures, retraced, growth, spent, True)
         spaced = equalised(ladder.temperatures, np.sqrt(-np.log(efficiency(gains))), wanted, np)
-        return _Pilot.of(spaced, retraced, spent, False)
+        return _Pilot.of(spaced, retraced, growth, spent, False)
 
     temperatures = np.linspace(0, 1, _FEWEST_TEMPERATURES + 1)[1:] ** 1.5
-    first = _Pilot.of(temperatures, np.zeros(WIDTH), 0, False)
+    first = _Pilot.of(temperatures, np.zeros(WIDTH), np.inf, 0, False)
     last = loop.repeat("pilot", trial, first, 32, until=lambda it: it.is_done)
     return last.ladder(walk, mode), int(last.spent)

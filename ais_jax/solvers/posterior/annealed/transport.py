@@ -15,7 +15,6 @@ from jax import Array
 
 from ais_jax._pytree import is_traced
 from ais_jax.kernels import cpu
-from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import log_sum
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
@@ -34,7 +33,9 @@ def _log(array: Any) -> Any:
 
 
 def _product(matrix: Any, columns: Any) -> Any:
-    return matmul(matrix, columns) if isinstance(columns, Array) else matrix @ columns
+    if isinstance(columns, Array):
+        return jnp.matmul(matrix, columns, precision="highest")
+    return matrix @ columns
 
 
 def log_normal(normals: Any) -> Any:
@@ -146,7 +147,7 @@ class Conditionals(NamedTuple):
 
     Attributes:
         parents: The rows of those, in shape ``(p, d)``.
-        slopes: Of each predictor of :func:`product_of_normals` in each, of shape ``(5, p, d, 1)``.
+        slopes: Of each predictor of :func:`product_of_normals` in each, of shape ``(5, p, d)``.
         intercepts: Of shape ``(5, d, 1)``. A coordinate without parents gets mean 0 and width 1.
     """
 
@@ -156,11 +157,8 @@ class Conditionals(NamedTuple):
 
     def predictors(self, points: Any) -> list[Any]:
         """At these columns. Parents are the same before this layer and after it."""
-        rows = [points[parents] for parents in self.parents]
-        return [
-            sum((slope * row for slope, row in zip(slopes, rows, strict=True)), intercept)
-            for slopes, intercept in zip(self.slopes, self.intercepts, strict=True)
-        ]
+        sums = _product(self.slopes.transpose(2, 0, 1), points[self.parents.T])
+        return [sums[:, k] + intercept for k, intercept in enumerate(self.intercepts)]
 
 
 class Transport(NamedTuple):
