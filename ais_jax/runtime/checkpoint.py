@@ -68,10 +68,19 @@ class Checkpoint:
         functions: The user's functions, under the names by which they are evaluated.
         problem: Everything else that the result depends on, under the names of the arguments.
         shared: Whether every process makes the call. All then read the file, and the first writes.
+        request: A solver's budget and tolerances, as JSON. Later calls may ask for more.
+
+    Attributes:
+        requests: Those of all the calls so far, ending with this one's.
     """
 
     def __init__(
-        self, path: Any, functions: Functions, problem: dict[str, Any], shared: bool = False
+        self,
+        path: Any,
+        functions: Functions,
+        problem: dict[str, Any],
+        shared: bool = False,
+        request: dict[str, Any] | None = None,
     ) -> None:
         self.path = archive.as_path(path, "checkpoint")
         self._writes, problem = not shared or jax.process_index() == 0, dict(problem)
@@ -85,6 +94,7 @@ class Checkpoint:
         self._variables = {name: _variables(it) for name, it in self._boxes.items()}
         self._journal = Journal(self._on_work, self._other_values)
         self._phases: list[_Phase] = []
+        self.requests = [] if request is None else [request]
         self._index, self._has_written, self._is_behind = -1, False, False
         self._saved_at, self._save_seconds, self._needed = 0.0, 0.0, 0
         if self.path.exists():
@@ -97,11 +107,13 @@ class Checkpoint:
         digests, sources = self._problem, self._sources
         if version == 1:
             digest = functools.partial(fingerprint, stand_in=version_1.as_then)
-            digests = {k: digest(it) for k, it in version_1.problem(problem).items()} | _platform()
+            then = version_1.problem(problem, *self.requests)
+            digests = {name: digest(it) for name, it in then.items()} | _platform()
             sources = {name: {digest(it)} for name, it in self._boxes.items()}
         with archive.decoding(self.path):
             description = version_1.checkpoint(description) if version == 1 else description
             self._compare(description["problem"], digests)
+            self._follow(description.get("requests", []))
             for it in description["phases"]:
                 held = {k: archive.unpack(v, arrays[v["array"]]) for k, v in it["arrays"].items()}
                 self._phases.append(_Phase(it["name"], int(it["steps"]), it["notes"], held))
@@ -123,6 +135,18 @@ class Checkpoint:
             raise self.refusal("it is from another problem, given to another function of ais_jax")
         if different := [name for name, own in digests.items() if saved[name] != own]:
             raise other(f"it is from another problem, with a different {', '.join(different)}")
+
+    def _follow(self, earlier: list[dict[str, Any]]) -> None:
+        """Put this call's request after those of the earlier calls."""
+        if not earlier:
+            return
+        (own,), last = self.requests, earlier[-1]
+        if own["budget"] < last["budget"]:
+            raise self.refusal(
+                f"it has been given a budget of {last['budget']}, which can be raised but not "
+                f"lowered to {own['budget']}"
+            )
+        self.requests = earlier if own == last else [*earlier, own]
 
     def _recognise(self, name: str, is_same_code: bool, saved: dict[str, str] | None) -> None:
         """A black box must have the same variables and give the same values, whatever its code."""
@@ -294,7 +318,7 @@ class Checkpoint:
         description = {"kind": "checkpoint", "problem": self._problem, "phases": phases}
         sources = {name: sorted(known) for name, known in self._sources.items()}
         description |= {"sources": sources, "journal": self._journal.describe(arrays)}
-        description["variables"] = self._variables
+        description |= {"variables": self._variables, "requests": self.requests}
         archive.write(self.path, description, arrays)
         self._has_written, self._saved_at = True, time.monotonic()
         self._save_seconds = self._saved_at - started
@@ -319,11 +343,9 @@ class Checkpoint:
                 self._save()
 
 
-def open_checkpoint(
-    path: Any, functions: Functions, problem: dict[str, Any], shared: bool = False
-) -> Checkpoint | None:
+def open_checkpoint(path: Any, *call: Any, **options: Any) -> Checkpoint | None:
     """A :class:`Checkpoint`, unless ``path`` is ``None``."""
-    return None if path is None else Checkpoint(path, functions, problem, shared)
+    return None if path is None else Checkpoint(path, *call, **options)
 
 
 def in_use(checkpoint: Checkpoint | None) -> contextlib.AbstractContextManager[None]:

@@ -57,6 +57,7 @@ class Loop:
         progress: Is told the evaluations of each step.
         partial_result: Given the cause of a stop, makes a result of the latest state that can
             give one. That may belong to an earlier phase.
+        amend: Adds to a result what its own phases do not know of the call.
     """
 
     checkpoint: Checkpoint | None = None
@@ -64,6 +65,7 @@ class Loop:
     nan_source: str = "target"
     progress: Callable[[int], Any] = lambda _: None
     partial_result: Callable[[str], Any] = lambda _: None
+    amend: Callable[[Any], Any] = lambda result: result
     _result_at: Callable[[Any, str], Any] | None = None
 
     @contextlib.contextmanager
@@ -155,9 +157,9 @@ class Loop:
         return Loop(None, self.on_nan, self.nan_source, self.progress)
 
     @property
-    def resumes_next(self) -> bool:
-        """Whether the next phase will begin from a saved state."""
-        return self.checkpoint is not None and self.checkpoint.next_steps > 0
+    def saved_steps(self) -> int:
+        """The steps that the next phase has taken in earlier calls."""
+        return 0 if self.checkpoint is None else self.checkpoint.next_steps
 
     @property
     def may_grow(self) -> bool:
@@ -178,7 +180,11 @@ class Loop:
 
     def _note(self, state: Any) -> None:
         if self._result_at is not None:
-            self.partial_result = functools.partial(self._result_at, state)
+            self.partial_result = functools.partial(_amended, self.amend, self._result_at, state)
+
+
+def _amended(amend: Callable[..., Any], result_at: Callable[..., Any], *where: Any) -> Any:
+    return None if (result := result_at(*where)) is None else amend(result)
 
 
 def _scan(step: Callable[[T], T], state: T, count: int, until: Callable[[T], Any] | None) -> T:

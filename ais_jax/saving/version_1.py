@@ -123,16 +123,29 @@ def checkpoint(description: dict[str, Any]) -> dict[str, Any]:
     return {"variables": {}} | description | {"phases": phases, "journal": journal}
 
 
-def problem(given: dict[str, Any]) -> dict[str, Any]:
+def problem(given: dict[str, Any], request: dict[str, Any] | None = None) -> dict[str, Any]:
     """A call's arguments, with the objects in which the solvers used to hold some of them."""
     classes = {"init": "Starts", "nominal": "Nominal", "tolerance": "Tolerance"}
     classes["bounds"] = "Space" if "init" in given else "Box"
-    if isinstance(given.get("budget"), tuple):  # A solver had no cap.
-        given = given | {"budget": given["budget"][0]}
+    if request is not None:
+        given = given | {"budget": request["budget"]} | _tolerance(given, request)
     if "init" in given:
         given = given | {"bounds": given["bounds"] | {"centre": None}}
     held = {k: _instance(name, given[k]) for k, name in classes.items() if given.get(k) is not None}
     return given | held
+
+
+def _tolerance(given: dict[str, Any], request: dict[str, Any]) -> dict[str, Any]:
+    """It was a part of the problem, which each solver held in its own way."""
+    asked = {name: it for name, it in request.items() if name not in ("budget", "cap")}
+    if "nominal" in given:
+        return asked
+    if all(it is None for it in asked.values()):
+        return {"tolerance": None}
+    if "init" not in given:
+        dtype = given["bounds"]["low"].dtype
+        asked = {name: jax.numpy.asarray(it or 0, dtype) for name, it in asked.items()}
+    return {"tolerance": asked}
 
 
 def as_then(value: Any) -> Any:

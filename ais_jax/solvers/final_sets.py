@@ -21,10 +21,11 @@ from ais_jax.estimation.sums import Entry
 from ais_jax.functions.faults import Faults, screen
 from ais_jax.functions.target import Values
 from ais_jax.runtime.loop import Loop
-from ais_jax.solvers.solve import FinalSets
+from ais_jax.solvers.solve import FinalSets, power_of_two
 
 # With fewer sets, stopping when the error happens to look small would favour lucky error bars.
 LEAST_SETS_TO_STOP = 10
+_SMALLEST_SET = 128
 
 Arrays = dict[str, Array]
 
@@ -52,12 +53,16 @@ class Sets(Pytree):
         faults = self.faults.record(kinds, new["points"])[0]
         return type(self)(put(self.draws, self.done, new), faults, self.done + 1)
 
-    def first(self, count: int) -> Self:
-        """Only this many sets."""
+    def resized(self, count: int) -> Self:
+        """Only this many sets, or with room for so many."""
         if count == len(self.draws["points"]):
             return self
-        cut = {name: jnp.asarray(np.asarray(it)[:count]) for name, it in self.draws.items()}
-        return self.replace(draws=cut)
+
+        def resize(sets: np.ndarray) -> Array:
+            room = np.zeros((max(count - len(sets), 0), *sets.shape[1:]), sets.dtype)
+            return jnp.asarray(np.concatenate([sets[:count], room]))
+
+        return self.replace(draws={name: resize(np.asarray(it)) for name, it in self.draws.items()})
 
 
 class StoredSets(FinalSets[Sets]):
@@ -73,6 +78,21 @@ class StoredSets(FinalSets[Sets]):
     @abc.abstractmethod
     def draw(self, number: Array) -> tuple[Any, ...]:
         """Draw and evaluate a set. Returns the arguments of :meth:`Sets.add`."""
+
+    @abc.abstractmethod
+    def aim_at(self, problem: Any) -> None:
+        """Take the tolerance of this call, and set ``has_tolerance``."""
+
+    def go_on(self, problem: Any, state: Sets, count: int) -> Sets:
+        self.count = count
+        self.aim_at(problem)
+        return state.resized(self.room)
+
+    @property
+    def room(self) -> int:
+        """The sets that a state can hold. Frugal counts vary, and are rounded to compile less."""
+        step = power_of_two(self.count // 4) if self.is_frugal else 1
+        return -(-self.count // step) * step
 
     def step(self, state: Sets, loop: Loop) -> Sets:
         evaluated = self.draw(state.done)
@@ -94,6 +114,11 @@ def _with_set(sums: Entry, weighted: Any, draws: Arrays, number: Any) -> Entry:
     points, log_weights = weighted(take(draws, number))
     new = Entry.of(points, log_weights, None, jnp.ones(log_weights.shape, bool), len(log_weights))
     return stack([sums, new]).combine(jnp.zeros(2, log_weights.dtype))
+
+
+def set_size_for(draws: float, most: int) -> int:
+    """A size at which a tolerance that needs about so many draws is met by the first few sets."""
+    return min(max(power_of_two(min(draws / LEAST_SETS_TO_STOP, most)), _SMALLEST_SET), most)
 
 
 def in_sets(

@@ -2,7 +2,8 @@
 
 The draws that find and fit the proposal enter no estimate, so the final sets are independent and
 their spread is an honest error bar. A solver supplies a :class:`Problem` and its
-:class:`FinalSets`. Transformations, checkpoints, stopping early and partial results are here.
+:class:`FinalSets`. Transformations, checkpoints and partial results are here, and ``attempts.py``
+draws the sets.
 """
 
 import abc
@@ -15,11 +16,13 @@ from jax.typing import ArrayLike
 from ais_jax._compiling import compiled
 from ais_jax._inputs import as_count, as_number, as_positive
 from ais_jax._pytree import Pytree, is_traced, is_tracing, static
+from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding
 from ais_jax.functions.evaluator import Evaluator
 from ais_jax.kernels.noise import fold_in
 from ais_jax.runtime.checkpoint import open_checkpoint, refuse_while_tracing
 from ais_jax.runtime.loop import Loop, is_one_of_many
+from ais_jax.solvers.attempts import Attempt, answer, noting
 
 S = TypeVar("S")
 
@@ -28,7 +31,7 @@ _LEAST_SETS = 4
 
 
 class Problem(Pytree):
-    """A solver's checked arguments.
+    """A solver's checked arguments. Each tolerance is a static field under the user's name for it.
 
     Attributes:
         budget: What a plain problem is given.
@@ -45,6 +48,19 @@ class Problem(Pytree):
         """Search, and fit the proposal. Every evaluation is made through the loop."""
         raise NotImplementedError
 
+    def refit(self, earlier: Attempt) -> "FinalSets[Any]":
+        """Fit again, and not frugally, after an attempt that is given up."""
+        raise NotImplementedError
+
+    def excess(self, result: Any) -> float:
+        """How many times its final draws a result needs for the tolerance. Without one it is ∞."""
+        raise NotImplementedError
+
+    def mass(self, result: Any) -> Estimate:
+        """The figure that is too low if a result has missed something."""
+        log_z: Estimate = result.log_z
+        return log_z
+
 
 class FinalSets(abc.ABC, Generic[S]):
     """How to sample from a frozen proposal. The state ``S`` counts its steps in ``done``.
@@ -53,11 +69,14 @@ class FinalSets(abc.ABC, Generic[S]):
         count: The most steps.
         size: The evaluations in each.
         has_tolerance: Whether the user has given one, so that the steps may end early.
+        is_frugal: Whether the fit was cut short for that tolerance. If the result is then not
+            reliable, a full fit follows.
     """
 
     count: int
     size: int
     has_tolerance: bool
+    is_frugal = False
 
     @abc.abstractmethod
     def start(self) -> S:
@@ -79,6 +98,10 @@ class FinalSets(abc.ABC, Generic[S]):
     def shortfall(self, state: S, result: Any) -> Finding:
         """Whether the result misses the tolerance."""
 
+    @abc.abstractmethod
+    def go_on(self, problem: Any, state: S, count: int) -> S:
+        """Adopt a later call's tolerance, and up to this count. Returns the state with room."""
+
     def revised(self, state: S) -> "FinalSets[Any] | None":
         """Sets to draw instead, if these have shown that the fit missed something."""
         return None
@@ -94,7 +117,7 @@ class FinalSets(abc.ABC, Generic[S]):
         note = Finding(
             True, f"The run was {cause} before it had finished.", fatal=sets < _LEAST_SETS
         )
-        return _noting(self.conclude(state, done), note)
+        return noting(self.conclude(state, done), note)
 
 
 def solve(
@@ -105,7 +128,7 @@ def solve(
     Args:
         problem: What to solve.
         checkpoint: The path that the user gave, if any.
-        arguments: What a checkpoint must match, beside the key, the budget and the function.
+        arguments: What a checkpoint must match, beside the key and the function.
         tolerances: The user's tolerances by name, each of which may be ``None``.
     """
     if is_tracing() or is_traced(problem):
@@ -117,11 +140,14 @@ def solve(
                 "they cannot be used inside jit, vmap or grad."
             )
         return _traced(problem)
-    arguments = {"key": problem.key, "budget": (problem.budget, problem.cap)} | arguments
-    loop = Loop(open_checkpoint(checkpoint, problem.evaluator.functions, arguments), problem.on_nan)
+    request = {"budget": problem.budget, "cap": problem.cap} | tolerances
+    arguments = {"key": problem.key} | arguments
+    saved = open_checkpoint(checkpoint, problem.evaluator.functions, arguments, request=request)
+    requests = [problem] if saved is None else [problem.replace(**it) for it in saved.requests]
+    loop = Loop(saved, problem.on_nan)
     try:
         with loop.running(problem.budget):
-            result = _phases(problem, loop)
+            result = answer(requests, loop)
     except KeyboardInterrupt:
         if is_one_of_many() or (result := loop.partial_result("interrupted")) is None:
             raise
@@ -129,36 +155,9 @@ def solve(
     return result
 
 
-def _phases(problem: Problem, loop: Loop) -> Any:
-    return _final_phases(problem.fit(loop), loop)
-
-
-def _final_phases(final: FinalSets[Any], loop: Loop) -> Any:
-    state = loop.repeat(
-        "final sets",
-        lambda state: final.step(state, loop),
-        final.start(),
-        final.count,
-        final.size,
-        until=final.suffices if final.has_tolerance else None,
-        result_at=final.stopped,
-    )
-    loop.check(state)
-    if (revised := final.revised(state)) is not None:
-        return _final_phases(revised, loop)
-    if not final.has_tolerance:
-        return final.conclude(state, final.count)
-    result = final.conclude(state, int(state.done))
-    return _noting(result, final.shortfall(state, result))
-
-
 @jax.jit
 def _traced(problem: Problem) -> Any:
-    return _phases(problem, Loop())
-
-
-def _noting(result: Any, finding: Finding) -> Any:
-    return result.replace(_findings=[*result._findings, finding])
+    return answer([problem], Loop())
 
 
 def short_of_tolerance(

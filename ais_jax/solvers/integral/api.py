@@ -1,5 +1,7 @@
 """``integrate``: an integral over a box in one call."""
 
+import dataclasses
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +12,15 @@ import numpy as np
 from jax import Array
 
 from ais_jax._compiling import compiled
-from ais_jax._inputs import as_choice, as_finite, as_function, as_key
+from ais_jax._inputs import as_choice, as_finite, as_function, as_key, as_number, require
 from ais_jax._pytree import is_traced, static
+from ais_jax.estimation.estimate import Estimate
 from ais_jax.functions.evaluator import Evaluator
 from ais_jax.functions.faults import ON_NAN
 from ais_jax.functions.target import Target
 from ais_jax.runtime.entry_points import in_dtype, resumable
 from ais_jax.runtime.loop import Loop
+from ais_jax.solvers.attempts import Attempt
 from ais_jax.solvers.integral.automatic import automatic
 from ais_jax.solvers.integral.final_sets import IntegralSets
 from ais_jax.solvers.integral.job import Job, Tolerance
@@ -81,7 +85,8 @@ def integrate(
         peaks: Points at or near peaks that may be too narrow to find, of shape ``(count, d)``.
         rtol: Stop once the standard error of every component is this share of its value.
         atol: Stop once it is this small. With both, either suffices for a component.
-        checkpoint: A file in which the call is saved as it goes. The same call resumes from it.
+        checkpoint: A file in which the call is saved as it goes. The same call resumes from it,
+            and goes on if it has a larger budget or a tighter tolerance.
         on_nan: As for ``run``.
         dtype: ``float32`` or ``float64``. By default it is float64, whatever JAX's setting, and
             inside ``jit``, ``vmap`` and ``grad`` the caller's precision.
@@ -89,14 +94,15 @@ def integrate(
     key = as_key(key)
     method, on_nan = as_choice(method, "method", METHODS), as_choice(on_nan, "on_nan", ON_NAN)
     target, box = Target(integrand=as_function(integrand, "integrand"), args=args), Box.of(bounds)
-    hints, tolerance = _as_peaks(peaks, box), Tolerance.of(rtol, atol, box.low.dtype)
+    hints = _as_peaks(peaks, box)
+    tolerances = {"rtol": _as_tolerance(rtol, "rtol"), "atol": _as_tolerance(atol, "atol")}
     evaluator = Evaluator.of_integrand(target, box.layout, box.low.dtype)
     budget, cap = as_budgets(budget, _USUAL_BUDGET, _CAP, evaluator)
     if budget > _MOST_BUDGET:
         raise ValueError(
             f"budget must be at most {_MOST_BUDGET:.0e}, even with rtol or atol; got {budget}."
         )
-    problem = IntegralProblem(key, evaluator, budget, cap, on_nan, box, hints, tolerance, method)
+    problem = IntegralProblem(key, evaluator, budget, cap, on_nan, box, hints, method, **tolerances)
     arguments = {
         "bounds": {
             "low": box.low,
@@ -106,9 +112,8 @@ def integrate(
         },
         "method": method,
         "peaks": hints,
-        "tolerance": tolerance and {"rtol": tolerance.rtol, "atol": tolerance.atol},
     }
-    integral: Integral = solve(problem, checkpoint, arguments, {"rtol": rtol, "atol": atol})
+    integral: Integral = solve(problem, checkpoint, arguments, tolerances)
     return integral
 
 
@@ -117,17 +122,54 @@ class IntegralProblem(Problem):
 
     box: Box
     peaks: Array
-    tolerance: Tolerance | None
     method: str = static()
+    rtol: float | None = static()
+    atol: float | None = static()
+
+    @property
+    def tolerance(self) -> Tolerance | None:
+        """Both tolerances, if either was given."""
+        if self.rtol is None and self.atol is None:
+            return None
+        return Tolerance(
+            *(jnp.asarray(it or 0, self.box.low.dtype) for it in (self.rtol, self.atol))
+        )
 
     def fit(self, loop: Loop) -> IntegralSets:
         integrand = Integrand(self.evaluator, self.box)
         if self.evaluator.is_black_box:
             given = self.evaluator, self.box, self.on_nan
             integrand = loop.once(lambda: Integrand.of_black_box(*given), 1)
+        return self._fit(integrand, loop, is_frugal=self.tolerance is not None and loop.may_grow)
+
+    def refit(self, earlier: Attempt) -> IntegralSets:
+        assert isinstance(earlier.final, IntegralSets)
+        integrand = dataclasses.replace(earlier.final.job.integrand, probes=0)
+        return self._fit(integrand, earlier.loop, is_frugal=False)
+
+    def excess(self, result: Integral) -> float:
+        if (tolerance := self.tolerance) is None:
+            return math.inf
+        # The error of Sobol sets falls about as fast as they grow.
+        allowed = jnp.maximum(tolerance.atol, tolerance.rtol * jnp.abs(result._rows.value))
+        return float(jnp.nanmax(result._rows.stderr / allowed))
+
+    def mass(self, result: Integral) -> Estimate:
+        return Estimate(jnp.abs(result._rows.value), result._rows.stderr)
+
+    def _fit(self, integrand: Integrand, loop: Loop, is_frugal: bool) -> IntegralSets:
         budgets = self.budget - integrand.probes, self.cap - integrand.probes
-        job = Job(self.key, integrand, *budgets, loop, self.peaks, self.tolerance, self.on_nan)
-        return METHODS[self.method](job)
+        options = self.peaks, self.tolerance, self.on_nan, is_frugal
+        return METHODS[self.method](Job(self.key, integrand, *budgets, loop, *options))
+
+
+def _as_tolerance(value: Any, name: str) -> Any:
+    """It may be 0. One that is traced is left for ``solve`` to refuse."""
+    if value is None or is_traced(value):
+        return value
+    with jax.ensure_compile_time_eval():
+        number = as_number(value, name)
+        return float(require(number, lambda x: x >= 0, f"{name} must not be negative"))
 
 
 def _as_peaks(peaks: Any, box: Box) -> Any:

@@ -92,13 +92,25 @@ class _Call:
             mapping,
             plan.batches - EXPLORING_BATCHES,
             plan.width,
-            until=lambda state: _is_false(state.suffices),
+            until=self._has_trained,
         )
+
+    def _has_trained(self, mapping: MapTraining) -> Any:
+        """Whether the map has failed, or is good enough for a tolerance."""
+        if is_traced(mapping.suffices):
+            return ~mapping.suffices
+        if not mapping.suffices or not self.job.is_frugal:
+            return not mapping.suffices
+        return mapping.has_converged(self.job.tolerance, self.job.integrand.is_complex)
 
     def with_map(self, mapping: MapTraining) -> IntegralSets:
         """Final sets from a map that suffices."""
-        spent, unstaged = self.plan.batches * self.plan.width, self.scanned + self.searched
-        sets = self._final_sets(mapping, mapping.best_map(), mapping, spent, self.plan)
+        plan = dataclasses.replace(self.plan, batches=int(mapping.round))
+        spent, unstaged = plan.batches * plan.width, self.scanned + self.searched
+        unused = self.plan.batches - plan.batches
+        self.finals += unused * plan.width
+        sets = self._final_sets(mapping, mapping.best_map(), mapping, spent, plan)
+        sets.is_frugal = unused > 0
         return sets.amended(functools.partial(_after_blank, size=unstaged))
 
     def with_mixture(self, mapping: MapTraining, before: int | None = None) -> IntegralSets:
@@ -205,6 +217,8 @@ class _Call:
         self, sets: IntegralSets, mapping: MapTraining, spent: int, draw: np.ndarray, state: SetSums
     ) -> IntegralSets | None:
         """Climb from a stray draw. If it leads to a new peak, start again if there is room."""
+        # A later call may have changed the limits of the sets.
+        self.job = dataclasses.replace(self.job, cap=sets.job.cap, tolerance=sets.job.tolerance)
         before, spent = self.searched, spent + int(state.done) * sets.size
         room = self.job.cap - self.scanned - spent
         is_new = self.search.follow_draw(draw, room)
@@ -233,10 +247,6 @@ def _after_blank(outcome: Outcome, size: int) -> Outcome:
 @compiled(once=True)
 def _with_blank(stages: Moments, size: Any) -> Moments:
     return with_blank_stage(stages, size, 0)
-
-
-def _is_false(flag: Array) -> Any:
-    return ~flag if is_traced(flag) else not flag
 
 
 def _unless(flag: Array, other: Any) -> Any:

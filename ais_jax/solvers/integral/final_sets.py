@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ais_jax._compiling import compiled
-from ais_jax._pytree import Pytree, held_fixed, select, static, take
+from ais_jax._pytree import Pytree, held_fixed, is_traced, select, static, take
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding
 from ais_jax.functions.faults import Faults
@@ -88,12 +88,18 @@ class SetSums(Pytree):
         """The number of blocks so far."""
         return self.summary.batches
 
+    def next_block(self, sets: Array, width: int) -> tuple[Array, Array]:
+        """The blocks that the shortest of these sets has, and its number."""
+        counts = self.moments.count[:, 0]
+        index = jnp.where(np.arange(len(counts)) < sets, counts, jnp.inf).argmin()
+        return (counts[index] / width).astype(jnp.int32), index.astype(jnp.int32)
+
     @compiled()
     def tell(
         self, points: Array, evaluation: Evaluation, weights: Array, volume: Array, sets: Array
     ) -> Self:
         """Record a block."""
-        blocks, index = jnp.divmod(self.summary.batches, sets)
+        blocks, index = self.next_block(sets, len(weights))
         summary, batch = self.summary.add(evaluation, weights)
         change = (volume - self.volumes[index]) / (blocks + 1).astype(volume.dtype)
         moments, volumes = self.moments.add(index, batch), self.volumes.at[index].add(change)
@@ -128,9 +134,9 @@ class _Source(Pytree):
     width: int = static()
 
     @compiled()
-    def ask(self, batch: Array) -> tuple[Array, Array, Array]:
-        """A block's points and weights, and by how much its mean Jacobian exceeds 1."""
-        block, index = jnp.divmod(batch, self.sets)
+    def ask(self, state: SetSums) -> tuple[Array, Array, Array]:
+        """The next block's points and weights, and by how much its mean Jacobian exceeds 1."""
+        block, index = state.next_block(self.sets, self.width)
         key = fold_in(fold_in(self.key, _KEY), index)
         noise = SobolBlock(key, block, self.width, self.bend.dtype, self.bend)
         points, log_density = self.proposal.draw(noise)
@@ -153,6 +159,12 @@ class IntegralSets(FinalSets[Any]):
         """These sets, whose outcome will pass through a further check."""
         self._amendments.append(change)
         return self
+
+    def go_on(self, problem: Any, state: Any, count: int) -> Any:
+        cap = problem.cap - self.job.integrand.probes
+        self.job = dataclasses.replace(self.job, cap=cap, tolerance=problem.tolerance)
+        self.has_tolerance, self.count = self.job.tolerance is not None, count
+        return state
 
     def conclude(self, state: Any, done: int) -> Integral:
         outcome, integrand = self.outcome(state, done), self.job.integrand
@@ -192,6 +204,7 @@ class SobolSets(IntegralSets):
     ) -> None:
         self._plan = plan = SetPlan.of(job, spent, slots)
         super().__init__(job, plan.sets * plan.size // plan.width, plan.width)
+        self._least_sets = plan.sets
         self._spent, self._faults, self._stages = spent, faults, stages
         bend = min(_BEND_IN_STRATA / (plan.width if job.tolerance else plan.size), _MOST_BEND)
         figures = jax.device_put((np.int32(plan.sets), job.integrand.dtype.type(bend)))
@@ -207,22 +220,45 @@ class SobolSets(IntegralSets):
         return state
 
     def step(self, state: SetSums, loop: Loop) -> SetSums:
-        points, weights, volume = self._source.ask(state.done)
+        points, weights, volume = self._source.ask(state)
         evaluation = self.job.integrand(points, state.summary.faults)
         return state.tell(points, evaluation, weights, volume, self._source.sets)
 
+    def go_on(self, problem: Any, state: SetSums, count: int) -> SetSums:
+        """The sets double in length as often as they can, and the rest goes on further sets."""
+        state, old = super().go_on(problem, state, count), self._plan
+        if (draws := count * self.size) <= old.sets * old.size:
+            return state
+        size = min(power_of_two(draws // old.sets), LONGEST_SEQUENCE)
+        self._plan = plan = SetPlan(draws // size, size, old.width)
+        self.count = plan.sets * plan.size // plan.width
+        self._source = self._source.replace(sets=jax.device_put(np.int32(plan.sets)))
+        room = max(plan.sets - len(state.volumes), 0)
+        moments, volumes = jax.tree.map(
+            lambda it: jnp.pad(it, [(0, room)] + [(0, 0)] * (it.ndim - 1)),
+            (state.moments, state.volumes),
+        )
+        return state.replace(moments=moments, volumes=volumes)
+
     def suffices(self, state: SetSums) -> bool:
-        blocks, partial = divmod(int(state.done), self._plan.sets)
-        is_balanced = not partial and blocks == power_of_two(blocks)
-        return is_balanced and self.meets_tolerance(state, self._plan.sets * self._plan.size)
+        sizes = _sizes(state)
+        is_balanced = len(sizes) >= self._least_sets and (sizes == power_of_two(sizes[0])).all()
+        return bool(is_balanced) and self.meets_tolerance(state, self._plan.sets * self._plan.size)
 
     def num_sets(self, done: int) -> int:
         return min(done, self._plan.sets)
 
     def outcome(self, state: SetSums, done: int) -> Outcome:
-        estimate, stages = _summarise(state, self._stages, self.num_sets(done))
+        sets = self.num_sets(done) if is_traced(state) else len(_sizes(state))
+        estimate, stages = _summarise(state, self._stages, sets)
         counts = self._spent + done * self.size, len(self._stages.count)
         return Outcome(estimate, state.summary, stages, self._source.proposal, *counts)
+
+
+def _sizes(state: SetSums) -> np.ndarray:
+    """Of the sets that have been begun."""
+    counts = np.asarray(state.moments.count)[:, 0]
+    return np.asarray(counts[counts > 0])
 
 
 @compiled(once=True)

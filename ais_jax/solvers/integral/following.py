@@ -20,6 +20,7 @@ class FollowedSets(SobolSets):
     """
 
     follow: Callable[[np.ndarray, SetSums], IntegralSets | None] | None = None
+    _followed: np.ndarray | None = None
 
     def start(self) -> SetSums:
         state, integrand = super().start(), self.job.integrand
@@ -31,7 +32,12 @@ class FollowedSets(SobolSets):
     def revised(self, state: SetSums) -> IntegralSets | None:
         if self.follow is None or state.strongest is None or not _has_stray(state):
             return None
-        return self.follow(np.asarray(state.strongest[1]), state)
+        # Sets that have gone on may still have the same strongest draw.
+        draw, followed = np.asarray(state.strongest[1]), self._followed
+        self._followed = draw
+        return (
+            None if followed is not None and (draw == followed).all() else self.follow(draw, state)
+        )
 
 
 def _has_stray(state: SetSums) -> bool:

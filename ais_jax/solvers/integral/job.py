@@ -10,13 +10,12 @@ own subclasses ``IntegralSets`` instead.
 """
 
 import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._inputs import as_number, require
 from ais_jax._pytree import Pytree, is_tracing, static
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding
@@ -34,18 +33,6 @@ class Tolerance(Pytree):
 
     rtol: Array
     atol: Array
-
-    @classmethod
-    def of(cls, rtol: Any, atol: Any, dtype: Any) -> Self | None:
-        """Check the user's arguments."""
-
-        def check(value: Any, name: str) -> Array:
-            number = as_number(0 if value is None else value, name, dtype)
-            return require(number, lambda x: x >= 0, f"{name} must not be negative")
-
-        if rtol is None and atol is None:
-            return None
-        return cls(check(rtol, "rtol"), check(atol, "atol"))
 
     def is_met(self, estimate: Estimate, is_complex: bool) -> Array:
         """Whether an estimate of the rows suffices. A complex value counts by its modulus."""
@@ -91,6 +78,7 @@ class Job:
         cap: The most that it may make if it finds the integrand hard, and ``loop.may_grow``.
         peaks: The user's hints, as columns of the cube. There may be none.
         tolerance: When to stop early. It is only given when the loop runs in Python.
+        is_frugal: Whether adapting may end once it is good enough for the tolerance.
     """
 
     key: Array
@@ -101,6 +89,7 @@ class Job:
     peaks: Array
     tolerance: Tolerance | None
     on_nan: str
+    is_frugal: bool = False
 
     def require_budget(self, least: int) -> None:
         """Raise the error for a budget that is too small."""

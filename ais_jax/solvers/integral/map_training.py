@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from ais_jax._compiling import compiled
-from ais_jax._pytree import Pytree, select, static
+from ais_jax._pytree import Pytree, select, static, take
 from ais_jax.adaptation.vegas import smoothed
+from ais_jax.estimation.estimate import Estimate
 from ais_jax.functions.faults import Faults
 from ais_jax.kernels.cpu import stored
 from ais_jax.kernels.noise import fold_in
@@ -143,6 +144,14 @@ class MapTraining(Pytree):
             stages=self.stages.add(self.round, moments),
             faults=evaluation.faults,
         )
+
+    @compiled(static=2, once=True)
+    def has_converged(self, tolerance: Any, is_complex: bool) -> Array:
+        """Whether it has passed every test, and has cost as much as the final sets would now."""
+        last = take(self.stages, self.round - 1)
+        pooled = Estimate(last.mean, last.stderr / jnp.sqrt(self.round.astype(last.mean.dtype)))
+        is_met: Array = tolerance.is_met(pooled, is_complex)
+        return is_met & (self.round >= np.count_nonzero(_LEAST_EFFICIENCY))
 
     @compiled(once=True)
     def best_map(self) -> VegasMap:

@@ -9,6 +9,10 @@ _LEAST_SETS, _LARGEST_SET = 20, 8192
 _LEARNING_SHARE, _MOST_ROUNDS = 0.38, 60
 
 _MOST_FURTHER_SCOUTS, _MOST_LANES = 8192, 512
+# For a tolerance, a black box is first searched as if the budget were at least this.
+_FRUGAL_BUDGET, _FRUGAL_SCOUTING = 12_000, 4
+# A first try at learning takes up to so many rounds, of so many draws for each dimension.
+_FRUGAL_ROUNDS, _PER_DIMENSION, _NARROWEST_ROUND = 16, 32, 256
 # Beyond the usual slots there are at least so many, with some to spare for missing mass.
 _LEAST_SLOTS, _MOST_SLOTS, _MOST_SPARE = 32, 512, 64
 # The draws that each of many components needs in a round.
@@ -30,6 +34,7 @@ class SampleBudget:
         steps: The most steps of each climb.
         probes: The most times, over all modes, that the curvature is measured.
         slots: The number of components that are learnt.
+        most_scouts: The most scouts after the first wave.
         rounds: The number of rounds of learning.
         sets: The number of Sobol sets in the final sample.
         set_size: The draws in each.
@@ -44,6 +49,7 @@ class SampleBudget:
     steps: int
     probes: int
     slots: int
+    most_scouts: int = _MOST_FURTHER_SCOUTS
     rounds: int = 0
     sets: int = 0
     set_size: int = 0
@@ -52,8 +58,7 @@ class SampleBudget:
     def of(cls, budget: int, cap: int, dim: int, num_given: int, has_gradient: bool) -> Self:
         """Divide a budget. ``num_given`` counts the user's starting points."""
         per_step = 1 if has_gradient else dim + 1
-        least = 2000 + 100 * dim + num_given * (20 * per_step + 4 * num_given + 40)
-        require_budget(budget, least)
+        require_budget(budget, least_budget(dim, num_given, has_gradient))
         width = min(max(power_of_two(budget // 64), 64), 1024 if budget < 400_000 else 4096)
         slots = 12 if dim <= 16 else 6 if dim <= 48 else 4
 
@@ -65,6 +70,25 @@ class SampleBudget:
         probes = min(max(budget // 25 // (2 * dim), 4), 6 * slots)
         search = cls(budget, cap, dim, per_step, width, starts, steps, probes, slots)
         return search._sampling(budget - search.search_cost - search._probing_cost)
+
+    def frugal_search(self, wanted: float, num_given: int) -> Self:
+        """For a black box of which so many effective draws are wanted. No climb is cut shorter."""
+        least = max(_FRUGAL_BUDGET, 4 * least_budget(self.dim, num_given, False))
+        if (budget := max(least, 4 * wanted)) >= self.usual:
+            return self
+        small = self.of(int(budget), self.cap, self.dim, num_given, False)
+        most_scouts = min(_FRUGAL_SCOUTING * small.width, self.most_scouts)
+        steps = max(small.steps, self.steps)
+        return dataclasses.replace(small, usual=self.usual, steps=steps, most_scouts=most_scouts)
+
+    def frugal_rounds(self, wanted: float) -> list[tuple[int, int]]:
+        """The most rounds and their width: first narrow ones, and then the rest of the share."""
+        least = max(_NARROWEST_ROUND, _PER_DIMENSION * self.dim, _IN_ROUND * self.slots)
+        width = power_of_two(min(max(least, wanted / _FRUGAL_ROUNDS), self.width))
+        rest = self.rounds - _FRUGAL_ROUNDS * width // self.width
+        if width == self.width or rest < 1:
+            return [(self.rounds, self.width)]
+        return [(_FRUGAL_ROUNDS, width), (rest, self.width)]
 
     def _sampling(self, left: int) -> Self:
         """With this many evaluations for learning and the final sample."""
@@ -99,7 +123,7 @@ class SampleBudget:
 
     def further_scouts(self, unspent: int) -> int:
         """Whole batches, out of what the first wave has left."""
-        return max(min(unspent * 7 // 8, _MOST_FURTHER_SCOUTS), 0) // self.width * self.width
+        return max(min(unspent * 7 // 8, self.most_scouts), 0) // self.width * self.width
 
     @property
     def lanes(self) -> int:
@@ -124,3 +148,9 @@ class SampleBudget:
     @property
     def _probing_cost(self) -> int:
         return (self.probes + 1) * 2 * self.dim
+
+
+def least_budget(dim: int, num_given: int, has_gradient: bool) -> int:
+    """The smallest that can be divided."""
+    per_step = 1 if has_gradient else dim + 1
+    return 2000 + 100 * dim + num_given * (20 * per_step + 4 * num_given + 40)

@@ -14,6 +14,7 @@ from ais_jax._pytree import Partition, take
 from ais_jax.engine.result import Result
 from ais_jax.estimation.sums import Entry
 from ais_jax.estimation.verdict import Finding
+from ais_jax.functions.evaluator import Memory
 from ais_jax.functions.faults import Faults, screen
 from ais_jax.functions.target import Values
 from ais_jax.kernels.linalg import matmul
@@ -61,6 +62,7 @@ class PosteriorSets(StoredSets):
     """Each set holds the user's points, their log-weights, and the mass on which there was NaN.
 
     Attributes:
+        memory: The values of a black box at the points that were chosen, for a later search.
         stderr: The user's tolerance for the error.
         ess: That for the effective sample size.
         unspent: Evaluations that the phases have counted and did not make.
@@ -72,21 +74,27 @@ class PosteriorSets(StoredSets):
     args: Partition
     layout: Layout
     on_nan: str
+    memory: Memory
     count: int
     size: int
     stderr: float | None = None
     ess: float | None = None
     unspent: int = 0
     noise: str = "sobol"
+    is_frugal: bool = False
 
     def __post_init__(self) -> None:
-        self.has_tolerance = self.stderr is not None or self.ess is not None
+        self.aim_at(self)
         self.weighted = jax.tree_util.Partial(_weighted)
+
+    def aim_at(self, problem: Any) -> None:
+        self.stderr, self.ess = problem.stderr, problem.ess
+        self.has_tolerance = self.stderr is not None or self.ess is not None
 
     def start(self) -> Sets:
         dtype, size = self.fitted.rounds.history.dtype, self.size
         shapes = {"points": (self.layout.size, size), "log_weights": (size,), "nan_mass": ()}
-        return Sets.empty(self.count, {name: (it, dtype) for name, it in shapes.items()}, dtype)
+        return Sets.empty(self.room, {name: (it, dtype) for name, it in shapes.items()}, dtype)
 
     def draw(self, number: Array) -> tuple[Any, ...]:
         proposal = self.fitted.rounds.proposal
@@ -103,7 +111,7 @@ class PosteriorSets(StoredSets):
         return short_of_tolerance(not self.suffices(state), "stderr or ess")
 
     def conclude(self, state: Sets, done: int) -> Posterior:
-        fitted, state = self.fitted, state.first(done)
+        fitted, state = self.fitted, state.resized(done)
         result, nan_share = _summed(state, fitted.rounds.faults, self.on_nan, self.noise)
         draws = result._record.draws
         assert draws is not None

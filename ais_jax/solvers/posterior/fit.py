@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ais_jax._compiling import compiled
@@ -36,6 +37,10 @@ _FULL_FLOORS, _SLOTS_PER_GROWTH = 32, 24
 
 # How far the shares of the draws are levelled, while learning and in the final sample.
 _EVENNESS_LEARNING, _EVENNESS_FINAL = 0.5, 0.35
+
+# Convergence is judged by the effective share of the draws in so many rounds. Below the first share
+# it goes on, and above the second it ends once it gains less than this factor.
+_JUDGED, _USABLE_SHARE, _GOOD_SHARE, _LEAST_GAIN = 3, 0.25, 0.6, 1.02
 
 
 class Components(Pytree):
@@ -230,13 +235,35 @@ class Rounds(Pytree):
     def start(cls, key: Array, modes: Modes, rounds: int, width: int) -> Self:
         """Begin at the modes."""
         fit = Components.start(modes.points, modes.roots, modes.shares)
-        dim, dtype = modes.points.shape[1], modes.points.dtype
+        return cls._of(key, fit, Faults.none(fit.locs.shape[1], fit.locs.dtype), rounds, width)
+
+    @compiled(static=(1, 2), once=True)
+    def widened(self, rounds: int, width: int) -> Self:
+        """Begin further rounds from this fit."""
+        return self._of(fold_in(self.key, self.round), self.fit, self.faults, rounds, width)
+
+    @classmethod
+    def _of(cls, key: Array, fit: Components, faults: Faults, rounds: int, width: int) -> Self:
+        dim, dtype = fit.locs.shape[1], fit.locs.dtype
         latest = jnp.zeros((dim, width), dtype), jnp.zeros(width, dtype), jnp.zeros(width, dtype)
         history = jnp.full((rounds, 2), -jnp.inf, dtype)
         proposal = fit.proposal(_EVENNESS_LEARNING)
-        return cls(
-            key, jnp.int32(0), fit, proposal, Faults.none(dim, dtype), history, latest, width
-        )
+        return cls(key, jnp.int32(0), fit, proposal, faults, history, latest, width)
+
+    def effective_share(self, before: int = 0) -> float:
+        """Of the draws of the last few rounds, or of those so many rounds earlier."""
+        log_z, errors = np.asarray(self.history)[: int(self.round) - before][-_JUDGED:].T
+        shares = np.where(np.isfinite(log_z), 1 / (1 + self.width * errors**2), 1 / self.width)
+        return float(1 / np.mean(1 / shares))
+
+    def has_converged(self, wanted: float) -> bool:
+        """Whether further rounds would not repay themselves, for so many effective draws."""
+        if (done := int(self.round)) <= _JUDGED or (
+            share := self.effective_share()
+        ) < _USABLE_SHARE:
+            return False
+        is_level = done >= 2 * _JUDGED and share < _LEAST_GAIN * self.effective_share(_JUDGED)
+        return done * self.width * share >= wanted or (is_level and share > _GOOD_SHARE)
 
     @compiled()
     def ask(self) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from ais_jax.functions.faults import ON_NAN
 from ais_jax.functions.rounding import widened_by
 from ais_jax.kernels.refusals import without_derivative
 from ais_jax.runtime.entry_points import in_dtype, resumable
+from ais_jax.solvers.rare_event.budget import USUAL_BUDGET
 from ais_jax.solvers.rare_event.kriging.phases import KrigingProblem
 from ais_jax.solvers.rare_event.problem import EventProblem
 from ais_jax.solvers.rare_event.result import RareEvent, log_share_at_threshold
@@ -36,7 +37,7 @@ _NO_DERIVATIVE = (
     "would read 0. Take differences with one key, or use result.expect on the derivative of the "
     "nominal log-density."
 )
-_USUAL_BUDGET, _CAP = 20_000, 400_000
+_CAP = 400_000
 
 
 @resumable
@@ -74,7 +75,8 @@ def probability(
         args: Data for ``score``.
         method: ``"auto"``, or ``"kriging"`` for a costly score in a few dimensions.
         rtol: Stop once the coefficient of variation is this small.
-        checkpoint: A file in which the call is saved as it goes. The same call resumes from it.
+        checkpoint: A file in which the call is saved as it goes. The same call resumes from it,
+            and goes on if it has a larger budget or a tighter tolerance.
         on_nan: A NaN score counts as outside the event. It is reported (``"warn"``), taken to be
             meant so (``"zero"``), or raised as an error (``"raise"``).
         dtype: ``float32`` or ``float64``. By default it is float64, whatever JAX's setting, and
@@ -85,13 +87,12 @@ def probability(
     law, given, threshold = Nominal.of(nominal), threshold, _as_threshold(threshold)
     score, args, rtol = as_function(score, "score"), as_args(args), as_tolerance(rtol, "rtol")
     evaluator = Evaluator.of_score(score, args, law.layout, law.point_dtype)
-    budget, cap = as_budgets(budget, _USUAL_BUDGET, _CAP, evaluator)
+    budget, cap = as_budgets(budget, USUAL_BUDGET, _CAP, evaluator)
     refuse_oversized(float(budget) * (law.dim + law.layout.size + 3), 8, "Lower the budget.")
     arguments = {
         "nominal": {"law": law.law, "dim": law.dim, "dtype": law.dtype, "layout": law.layout},
         "threshold": threshold,
         "method": method,
-        "rtol": rtol,
         "on_nan": on_nan == "zero",  # Kriging learns from that.
     }
     if is_tracing() and not evaluator.is_black_box:

@@ -5,7 +5,7 @@ from typing import Self
 
 from ais_jax.solvers.solve import power_of_two, require_budget
 
-MOST_DIMENSIONS = 2000
+USUAL_BUDGET, MOST_DIMENSIONS = 20_000, 2000
 STEPS = 6
 
 _SCOUTING, _CLIMBING, _FINAL = 0.08, 0.35, 0.44

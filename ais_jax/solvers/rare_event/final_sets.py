@@ -58,8 +58,11 @@ class EventSets(StoredSets):
     is_resampled: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        self.has_tolerance = self.problem.rtol is not None
+        self.aim_at(self.problem)
         self.weighted = jax.tree_util.Partial(_in_event, self.problem.threshold)
+
+    def aim_at(self, problem: "EventProblem") -> None:
+        self.problem, self.has_tolerance = problem, problem.rtol is not None
 
     def start(self) -> Sets:
         law, size = self.problem.nominal, self.size
@@ -69,7 +72,7 @@ class EventSets(StoredSets):
             "scores": ((size,), float),
             "log_weights": ((size,), law.dtype),
         }
-        return Sets.empty(self.count, shapes, law.dtype)
+        return Sets.empty(self.room, shapes, law.dtype)
 
     def draw(self, number: Array) -> tuple[Any, ...]:
         normals, log_weights = self.normals(number)
@@ -92,7 +95,7 @@ class EventSets(StoredSets):
 
     def conclude(self, state: Sets, done: int) -> RareEvent:
         options = self.problem.on_nan, self.is_resampled
-        event = _conclude(state.first(done), self.search, self.fit, *options)
+        event = _conclude(state.resized(done), self.search, self.fit, *options)
         return event.replace(_census=self.census)._with_args(self.problem.args)
 
 

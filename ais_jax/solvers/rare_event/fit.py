@@ -45,6 +45,9 @@ _MOST_FOUNDERS = 4
 _EFFICIENT, _LAST_ROUNDS = 0.12, 3
 # In more dimensions than this, one point is mostly noise and makes a poor centre.
 _MOST_DIMENSIONS_TO_FOUND = 10
+# Learning may end early after so many rounds, or twice as many with a survey, at this effective
+# share of the draws, if each component with this share of them rests on so many effective draws.
+_LEAST_ROUNDS, _GOOD_SHARE, _NOTABLE_SHARE, _SETTLED_COUNT = 4, 0.2, 0.02, 20
 
 
 class Component(Pytree):
@@ -287,6 +290,17 @@ class RegionFit(Pytree):
     def efficiency(self) -> Array:
         """About the effective share of the latest rounds' draws."""
         return self.radial[2] * (1 - _MEMORY) / self.plan.width
+
+    def has_converged(self, wanted: float) -> bool:
+        """Whether further rounds would not repay themselves, for so many effective draws."""
+        plan, done = self.plan, int(self.round)
+        if done < _LEAST_ROUNDS * (2 if plan.survey else 1):
+            return False
+        parts, shares, radial = jax.device_get((self.components, self.proposal.shares, self.radial))
+        is_settled = parts.has_arrived & (parts.count >= _SETTLED_COUNT)
+        share = radial[2] * (1 - _MEMORY) / np.sum(np.asarray(self.labels) >= 0)
+        is_enough = share > _GOOD_SHARE and done * plan.width * share >= wanted
+        return bool(is_enough and is_settled[shares[:-1] > _NOTABLE_SHARE].all())
 
     def _strays(self, in_event: Array, nearest: Array) -> Strays:
         """With this round's draws. ``in_event`` has their weights, and then the old strays'."""

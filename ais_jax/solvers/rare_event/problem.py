@@ -1,5 +1,6 @@
 """What ``probability`` does before its final sets."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,14 +11,22 @@ from jax import Array
 from ais_jax._compiling import compiled
 from ais_jax._pytree import Partition, static
 from ais_jax.runtime.loop import Loop
+from ais_jax.solvers.attempts import Attempt
 from ais_jax.solvers.census import Census
+from ais_jax.solvers.final_sets import set_size_for
 from ais_jax.solvers.rare_event import counting
-from ais_jax.solvers.rare_event.budget import STEPS, EventBudget
+from ais_jax.solvers.rare_event.budget import STEPS, USUAL_BUDGET, EventBudget
 from ais_jax.solvers.rare_event.final_sets import EventSets
 from ais_jax.solvers.rare_event.fit import RegionFit
+from ais_jax.solvers.rare_event.result import RareEvent
 from ais_jax.solvers.rare_event.search import Search, scatter
 from ais_jax.solvers.rare_event.space import Nominal, Scored
 from ais_jax.solvers.solve import Problem, phase_keys
+
+# However loose the tolerance, the verdict needs about so many effective draws.
+_LEAST_WANTED = 400
+# With a tolerance, the fit is planned for the usual budget, or for so much in each dimension.
+_PER_DIMENSION = 400
 
 
 class EventProblem(Problem):
@@ -39,9 +48,26 @@ class EventProblem(Problem):
         return scored
 
     def fit(self, loop: Loop) -> EventSets:
+        if self.rtol is None or not loop.may_grow:
+            return self._fit(loop)
+        wanted = max(max(self.rtol, 1e-9) ** -2, _LEAST_WANTED)
+        planned = max(USUAL_BUDGET, _PER_DIMENSION * self.nominal.dim, int(4 * wanted))
+        sets = self.replace(budget=min(planned, self.budget))._fit(loop, wanted)
+        left = max(self.budget - int(sets.fit.num_evaluations), sets.count * sets.size)
+        sets.size = set_size_for(4 * wanted, sets.size)
+        sets.count, sets.is_frugal = left // sets.size, True
+        return sets
+
+    def refit(self, earlier: Attempt) -> EventSets:
+        return self._fit(earlier.loop)
+
+    def excess(self, result: RareEvent) -> float:
+        return math.inf if self.rtol is None else (float(result.cv) / self.rtol) ** 2
+
+    def _fit(self, loop: Loop, wanted: float | None = None) -> EventSets:
         dim, dtype = self.nominal.dim, self.nominal.dtype
         plan, (first_key, final_key) = EventBudget.of(self.budget, dim), phase_keys(self.key, 2)
-        phases = Phases(first_key, self.score, loop)
+        phases = Phases(first_key, self.score, loop, wanted)
         search = phases.search(self.threshold, dim, dtype, plan)
         wider = plan.wider(self.cap, dim) if loop.may_grow else []
         # Within the same budget the search goes on at once, since learning cannot be paid twice.
@@ -73,11 +99,14 @@ def _suffices(census: Census) -> bool:
 class Phases:
     """The phases before the final sample, for any function of standard normal columns.
 
-    ``score(normals, True)`` need give only the right shapes.
+    ``score(normals, True)`` need give only the right shapes. If only so many effective draws
+    are ``wanted``, learning ends once it has converged.
     """
 
-    def __init__(self, key: Array, score: Callable[..., Scored], loop: Loop) -> None:
-        self.score, self.loop = score, loop
+    def __init__(
+        self, key: Array, score: Callable[..., Scored], loop: Loop, wanted: float | None = None
+    ) -> None:
+        self.score, self.loop, self.wanted = score, loop, wanted
         self.scout_key, self.search_key, self.learning_key = phase_keys(key, 3)
 
     def search(self, threshold: Array, dim: int, dtype: Any, plan: EventBudget) -> Search:
@@ -106,12 +135,16 @@ class Phases:
             RegionFit.start(self.learning_key, search, plan, earlier),
             plan.rounds,
             plan.width,
-            until=lambda learning: learning.is_done,
+            until=self._has_learnt,
         )
+
+    def _has_learnt(self, fit: RegionFit) -> Any:
+        return fit.is_done if self.wanted is None else fit.is_done or fit.has_converged(self.wanted)
 
     def _scout(self, normals: Array) -> Scored:
         # A saved search holds all that the scouts saw, so they need not be paid for again.
-        return self.loop.once(lambda: self.score(normals, self.loop.resumes_next), normals.shape[1])
+        is_saved = self.loop.saved_steps > 0
+        return self.loop.once(lambda: self.score(normals, is_saved), normals.shape[1])
 
     def _climb(self, search: Search, steps: int) -> Search:
         return self.loop.repeat(

@@ -21,6 +21,7 @@ from ais_jax.kernels.quantiles import log_upper_tail
 from ais_jax.kernels.resampling import systematic
 from ais_jax.proposals.noise import SobolNoise
 from ais_jax.runtime.loop import Loop
+from ais_jax.solvers.attempts import Attempt
 from ais_jax.solvers.final_sets import Sets
 from ais_jax.solvers.rare_event.budget import EventBudget
 from ais_jax.solvers.rare_event.final_sets import EventSets
@@ -102,6 +103,9 @@ class KrigingProblem(EventProblem):
             fit.replace(faults=faults, num_evaluations=spent),
         )
         return CorrectingSets(self, final_key, *found, None, shares.sets, shares.set_size, design)
+
+    def refit(self, earlier: Attempt) -> "CorrectingSets":
+        return self.replace(budget=min(self.budget, _MOST_BUDGET)).fit(earlier.loop)
 
 
 @dataclasses.dataclass
