@@ -102,6 +102,11 @@ class SpotChecks(NamedTuple):
         return np.asarray(np.isclose(first, second, tolerance, tolerance * usual, equal_nan=True))
 
 
+def most_spot_checks(dim: int) -> int:
+    """The most points by which a black box is recognised."""
+    return 4 * dim + 2 * _AT_RANDOM + 2
+
+
 @contextlib.contextmanager
 def using(journal: "Journal | None") -> Iterator["Journal | None"]:
     """Meanwhile black boxes report to this journal. Yields the one that it replaces."""

@@ -13,6 +13,8 @@ import numpy as np
 
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding
+from ais_jax.functions.evaluator import Boxed
+from ais_jax.functions.journal import most_spot_checks
 from ais_jax.kernels.noise import fold_in
 from ais_jax.runtime.loop import Loop
 
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 
 # A reliable attempt is given up for a better fit if its sets would need this many times its cost,
 _WORTH_REFITTING = 8
-# or as much again if less than this share of their draws is effective.
+# or as much again if it was frugal, or if less than this share of their draws is effective.
 _POOR_SHARE = 0.1
 _SIGMAS = 5.0
 _KEY = 2**21
@@ -34,7 +36,7 @@ def answer(requests: "list[Problem]", loop: Loop) -> Any:
         is_past = problem is not requests[-1]
         attempt = Attempt.first(problem, loop) if attempt is None else attempt.continued(problem)
         attempt.draw(is_past)
-        if attempt.was_too_frugal():
+        while attempt.was_too_frugal():
             attempt = attempt.refitted(problem)
             attempt.draw(is_past)
     assert attempt is not None
@@ -49,6 +51,7 @@ class Attempt:
         problem: The latest call.
         planned: The budget for which the fit was made.
         earlier: The results of the attempts that were given up.
+        reserved: The part of the budget that later calls have taken to recognise a black box.
         is_finished: Whether the sets ended by themselves, and not by an interruption.
     """
 
@@ -57,6 +60,7 @@ class Attempt:
     final: "FinalSets[Any]"
     planned: int
     earlier: tuple[Any, ...] = ()
+    reserved: int = 0
     state: Any = None
     result: Any = None
     is_finished: bool = False
@@ -100,19 +104,19 @@ class Attempt:
         return None
 
     def was_too_frugal(self) -> bool:
-        """Whether a fit that was cut short for a tolerance has failed, with room for a full one."""
+        """Whether a fit that was cut short for a tolerance has failed, with room for another."""
         is_frugal = self.final.is_frugal and self.is_finished
         return is_frugal and self._can_refit(self.problem) and not self.result.reliable
 
     def continued(self, problem: "Problem") -> Self:
         """This attempt with room for more sets, or a new one."""
+        boxes = [it for it in problem.evaluator.functions.values() if isinstance(it, Boxed)]
+        self.reserved += sum(most_spot_checks(it.layout.size) for it in boxes)
         if self.is_finished and self._can_refit(problem) and self._should_refit(problem):
             return self.refitted(problem)
         final, done = self.final, int(self.state.done)
-        by_budget, by_cap = (
-            done + max(limit - self.spent, 0) // final.size
-            for limit in (problem.budget, problem.cap)
-        )
+        by_budget = done + max(problem.budget - self.spent - self.reserved, 0) // final.size
+        by_cap = done + max(problem.cap - self.spent, 0) // final.size
         count = min(max(final.count, by_budget), by_cap)
         # To the sets, the budget is what earlier attempts have left of it.
         own = _less(problem, int(self.earlier[-1].num_evaluations) if self.earlier else 0)
@@ -122,9 +126,10 @@ class Attempt:
     def refitted(self, problem: "Problem") -> Self:
         """A new attempt, with what is left of the budget and a key of its own."""
         earlier = (*self.earlier, self.result)
-        own = _less(problem, self.spent).replace(key=fold_in(problem.key, _KEY + len(earlier)))
+        own = _less(problem, self.spent + self.reserved)
+        own = own.replace(key=fold_in(problem.key, _KEY + len(earlier)))
         self.loop.amend = functools.partial(_after, problem, earlier)
-        return type(self)(problem, self.loop, own.refit(self), own.budget, earlier)
+        return type(self)(problem, self.loop, own.refit(self), own.budget, earlier, self.reserved)
 
     def _can_refit(self, problem: "Problem") -> bool:
         """Whether enough is left for a better fit than this one."""
@@ -135,7 +140,7 @@ class Attempt:
         if problem.budget > self.problem.budget and not result.reliable:
             return True
         wanted = np.fmin(drawn * (problem.excess(result) - 1), problem.budget - self.spent)
-        is_poor = result.ess < _POOR_SHARE * drawn
+        is_poor = self.final.is_frugal or result.ess < _POOR_SHARE * drawn
         return bool(wanted >= (1 if is_poor else _WORTH_REFITTING) * self.spent)
 
 

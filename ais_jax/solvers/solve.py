@@ -49,7 +49,7 @@ class Problem(Pytree):
         raise NotImplementedError
 
     def refit(self, earlier: Attempt) -> "FinalSets[Any]":
-        """Fit again, and not frugally, after an attempt that is given up."""
+        """Fit again, with more effort than an attempt that is given up."""
         raise NotImplementedError
 
     def excess(self, result: Any) -> float:
@@ -70,7 +70,7 @@ class FinalSets(abc.ABC, Generic[S]):
         size: The evaluations in each.
         has_tolerance: Whether the user has given one, so that the steps may end early.
         is_frugal: Whether the fit was cut short for that tolerance. If the result is then not
-            reliable, a full fit follows.
+            reliable, another attempt follows.
     """
 
     count: int

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from ais_jax._pytree import Partition, held_fixed, static
 from ais_jax.functions.evaluator import Evaluator, Memory
 from ais_jax.functions.faults import ON_NAN
 from ais_jax.functions.target import Target
+from ais_jax.kernels.noise import fold_in
 from ais_jax.runtime.entry_points import in_dtype, resumable
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.attempts import Attempt
@@ -35,7 +36,11 @@ from ais_jax.solvers.solve import Problem, as_budgets, as_tolerance, phase_keys,
 _USUAL_BUDGET, _CAP = 100_000, 2_000_000
 # However loose the tolerance, the verdict needs about so many effective draws.
 _LEAST_WANTED = 600
-_MOST_RECALLED = 24
+# A fit from fewer draws may lack a thin, curved tail. Sobol sets would all agree without it, and
+# their small error bar would not cover it.
+_BRIEF = 8192
+# A later attempt searches again if it is this many times as large, from up to so many old summits.
+_WORTH_SEARCHING, _MOST_RECALLED = 4, 24
 
 
 @resumable
@@ -128,61 +133,94 @@ class PosteriorProblem(Problem):
     ess: float | None = static()
 
     def fit(self, loop: Loop) -> PosteriorSets:
-        is_frugal = loop.may_grow and (self.stderr is not None or self.ess is not None)
-        return self._fit(loop, Memory(), is_frugal)
+        return self._search_and_learn(loop, Memory(), self._wanted(loop, _LEAST_WANTED))
 
     def refit(self, earlier: Attempt) -> PosteriorSets:
-        """The search also starts from the summits that are known, as far as the budget allows."""
+        """Learn on from the earlier fit, unless it is the search that should be done better."""
         assert isinstance(earlier.final, PosteriorSets)
-        dim, given = self.origin.points.shape
-        peaks = [mode.peak for mode in earlier.result.modes][:_MOST_RECALLED]
-        while peaks and 2 * least_budget(dim, given + len(peaks), self.uses_gradient) > self.budget:
-            peaks.pop()
-        columns = [self.origin.layout.flatten(it)[:, None] for it in peaks]
-        points = jnp.hstack([self.origin.points, *columns], dtype=self.origin.points.dtype)
-        problem = self.replace(origin=self.origin.replace(points=points))
-        return problem._fit(earlier.loop, Memory(earlier.final.memory.known), is_frugal=False)
+        loop, (_, modes, rounds, _) = earlier.loop, earlier.final.fitted
+        memory, wanted = Memory(earlier.final.memory.known), self._wanted(loop, earlier.spent / 2)
+        is_larger = min(self.budget, wanted or math.inf) >= _WORTH_SEARCHING * earlier.spent
+        if is_larger or modes.census.was_still_finding or modes.crowding.raised:
+            return self._starting_at(earlier.result)._search_and_learn(loop, memory, wanted)
+        modes = modes._replace(num_evaluations=jnp.zeros_like(modes.num_evaluations))
+        shares = dataclasses.replace(self._shares(), slots=len(modes.points)).without_search()
+        return self._learn(loop, memory, wanted, modes, shares, rounds.further)
 
     def excess(self, result: Posterior) -> float:
         if self.stderr is None and self.ess is None:
             return math.inf
-        by_error = (float(result.log_z.stderr) / (self.stderr or math.inf)) ** 2
+        flatten = self.origin.layout.flatten
+        errors = flatten(result.mean.stderr) / flatten(result.std.value)
+        worst = jnp.max(errors, where=jnp.isfinite(errors), initial=result.log_z.stderr)
+        by_error = (float(worst) / (self.stderr or math.inf)) ** 2
         return max(by_error, (self.ess or 0) / max(float(result.ess), 1))
 
-    @property
-    def wanted(self) -> float:
-        """About the effective draws that the tolerance takes."""
-        return max(max(self.stderr or 1, 1e-9) ** -2, self.ess or 0, _LEAST_WANTED)
+    def _wanted(self, loop: Loop, least: float) -> float | None:
+        """About the effective draws that the tolerance takes, if the fit can be sized for that."""
+        if not loop.may_grow or (self.stderr is None and self.ess is None):
+            return None
+        return max(max(self.stderr or 1, 1e-9) ** -2, self.ess or 0, least)
 
-    def _fit(self, loop: Loop, memory: Memory, is_frugal: bool) -> PosteriorSets:
-        search_key, learning_key, final_key = phase_keys(self.key, 3)
+    def _shares(self) -> SampleBudget:
         dim, num_given = self.origin.points.shape
-        shares = searching = SampleBudget.of(
-            self.budget, self.cap, dim, num_given, self.uses_gradient
-        )
-        if is_frugal and self.evaluator.is_black_box:
-            searching = shares.frugal_search(self.wanted, num_given)
+        return SampleBudget.of(self.budget, self.cap, dim, num_given, self.uses_gradient)
+
+    def _starting_at(self, result: Posterior) -> Self:
+        """With the summits of a result as further starts, as far as the budget allows."""
+        (dim, given), origin = self.origin.points.shape, self.origin
+        peaks = [origin.layout.flatten(it.peak)[:, None] for it in result.modes[:_MOST_RECALLED]]
+        while peaks and 2 * least_budget(dim, given + len(peaks), self.uses_gradient) > self.budget:
+            peaks.pop()
+        points = jnp.hstack([origin.points, *peaks], dtype=origin.points.dtype)
+        return self.replace(origin=origin.replace(points=points))
+
+    def _model(self, space: Space, shares: SampleBudget) -> Model:
         slope_width = shares.starts if self.uses_gradient else None
-        model = Model(self.evaluator, self.space, shares.width, slope_width)
+        return Model(self.evaluator, space, shares.width, slope_width)
 
-        def probing(model: Model) -> Model:
-            """The model for points that are chosen, and not drawn."""
-            raises = self.on_nan == "raise"
-            return dataclasses.replace(model.held_fixed(), memory=memory, raises_on_nan=raises)
+    def _probing(self, model: Model, memory: Memory) -> Model:
+        """The model for points that are chosen, and not drawn."""
+        raises = self.on_nan == "raise"
+        return dataclasses.replace(model.held_fixed(), memory=memory, raises_on_nan=raises)
 
-        modes, shares = self._search(search_key, probing(model), searching, shares, loop)
+    def _search_and_learn(self, loop: Loop, memory: Memory, wanted: float | None) -> PosteriorSets:
+        shares = plan = self._shares()
+        if wanted and self.evaluator.is_black_box:
+            plan = shares.frugal_search(wanted, self.origin.points.shape[1])
+        # A resumed call replays a black box's search, so that it remembers as much.
+        search_loop = loop.unsaved() if self.evaluator.is_black_box else loop
+        model = self._probing(self._model(self.space, shares), memory)
+        given, prior = held_fixed((self.origin.points, self.origin.prior))
+        search = phase_keys(self.key, 3)[0], model, given, prior, plan, search_loop
+        found = (first := first_wave(*search)).found
+        if loop.may_grow:
+            with np.errstate(all="ignore"):  # Far from the mass, a density may be anything.
+                found = Waves(*search).go_on(first)
+            shares = shares.after(int(found.spent), len(found.is_mode))
+        modes = measure(found, model, shares, search_loop)
+
+        def start(key: Array, rounds: int, width: int) -> Rounds:
+            return Rounds.start(key, modes, rounds, width)
+
+        return self._learn(loop, memory, wanted, modes, shares, start)
+
+    def _learn(
+        self,
+        loop: Loop,
+        memory: Memory,
+        wanted: float | None,
+        modes: Modes,
+        shares: SampleBudget,
+        start: Callable[[Array, int, int], Rounds],
+    ) -> PosteriorSets:
+        """``start`` takes a key, the most rounds and their width."""
+        _, learning_key, final_key = phase_keys(self.key, 3)
         space = self.space.windowed(modes.points, modes.roots, modes.shares)
         # Only the final sample is differentiated, and its draws are held fixed.
-        model = dataclasses.replace(model, space=space)
-        fixed = model.held_fixed()
-
-        def learn(rounds: Rounds) -> Rounds:
-            points, log_proposal = rounds.ask()
-            told: Rounds = rounds.tell(fixed.space, points, log_proposal, fixed.values(points))
-            return told
-
+        fixed = (model := self._model(space, shares)).held_fixed()
         far_values: Array | None = None  # Until those probes have been made.
-        narrow = 0  # The evaluations of any rounds before the last ``Rounds``.
+        narrow = 0  # The evaluations of any narrower rounds before the last ones.
 
         def sets(rounds: Rounds, unspent: int = 0, **sizes: Any) -> PosteriorSets:
             fitted = Fitted(space, modes, rounds, far_values)
@@ -195,38 +233,30 @@ class PosteriorProblem(Problem):
                 last.start().add(weigh, space, rounds.proposal, *rounds.latest), cause
             )
 
-        def learnt(rounds: Rounds) -> Rounds:
-            until = (lambda it: it.has_converged(self.wanted)) if is_frugal else None
-            sizes = len(rounds.history), rounds.width
-            return loop.repeat("learn", learn, rounds, *sizes, until, result_at=from_last_round)
+        def step(rounds: Rounds) -> Rounds:
+            points, log_proposal = rounds.ask()
+            told: Rounds = rounds.tell(fixed.space, points, log_proposal, fixed.values(points))
+            return told
 
-        count, size = shares.sets, shares.set_size
-        first, *wider = (
-            shares.frugal_rounds(self.wanted) if is_frugal else [(shares.rounds, shares.width)]
-        )
-        rounds = learnt(Rounds.start(learning_key, modes, *first))
-        if wider and not rounds.has_converged(self.wanted):
+        def has_converged(rounds: Rounds) -> bool:
+            return wanted is not None and rounds.has_converged(wanted)
+
+        def learn(rounds: Rounds) -> Rounds:
+            limits = len(rounds.history), rounds.width, has_converged if wanted else None
+            return loop.repeat("learn", step, rounds, *limits, result_at=from_last_round)
+
+        first, *wider = shares.frugal_rounds(wanted) if wanted else [(shares.rounds, shares.width)]
+        rounds = learn(start(learning_key, *first))
+        if wider and not has_converged(rounds):
             narrow = math.prod(first)
-            rounds = learnt(rounds.widened(*wider[0]))
-        far_values = probing(model).values(far_probes(rounds))
-        if is_frugal:
-            spent = int(modes.num_evaluations) + narrow + int(rounds.round) * rounds.width + 2 * dim
-            size = set_size_for(self.wanted / rounds.effective_share(), size)
-            count = max(self.budget - spent + memory.saved, count * shares.set_size) // size
+            rounds = learn(rounds.further(fold_in(learning_key, first[0]), *wider[0]))
+        far_values = self._probing(model, memory).values(far_probes(rounds))
         tolerance = {"stderr": self.stderr, "ess": self.ess}
-        return sets(rounds, count=count, size=size, is_frugal=is_frugal, **tolerance)
-
-    def _search(
-        self, key: Array, model: Model, plan: SampleBudget, shares: SampleBudget, loop: Loop
-    ) -> tuple[Modes, SampleBudget]:
-        """The modes that this plan finds, and the shares of the later phases."""
-        # A resumed call replays a black box's search, so that it remembers as much.
-        own_loop = loop.unsaved() if self.evaluator.is_black_box else loop
-        given, prior = held_fixed((self.origin.points, self.origin.prior))
-        search = key, model, given, prior, plan, own_loop
-        found = (first := first_wave(*search)).found
-        if loop.may_grow:
-            with np.errstate(all="ignore"):  # Far from the mass, a density may be anything.
-                found = Waves(*search).go_on(first)
-            shares = shares.after(int(found.spent), len(found.is_mode))
-        return measure(found, model, shares, own_loop), shares
+        if not wanted:
+            return sets(rounds, count=shares.sets, size=shares.set_size, **tolerance)
+        learnt = narrow + int(rounds.round) * rounds.width
+        spent = int(modes.num_evaluations) + learnt + len(far_values) - memory.saved
+        size = set_size_for(wanted / rounds.effective_share(), shares.set_size)
+        count = max(self.budget - spent, shares.sets * shares.set_size) // size
+        noise = "independent" if learnt < _BRIEF and has_converged(rounds) else "sobol"
+        return sets(rounds, count=count, size=size, noise=noise, is_frugal=True, **tolerance)

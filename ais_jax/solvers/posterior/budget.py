@@ -90,6 +90,10 @@ class SampleBudget:
             return [(self.rounds, self.width)]
         return [(_FRUGAL_ROUNDS, width), (rest, self.width)]
 
+    def without_search(self) -> Self:
+        """The plan if the modes are known."""
+        return self._sampling(self.usual - 2 * self.dim)
+
     def _sampling(self, left: int) -> Self:
         """With this many evaluations for learning and the final sample."""
         rounds = min(int(left * _LEARNING_SHARE) // self.width, _MOST_ROUNDS)

@@ -66,6 +66,7 @@ class PosteriorSets(StoredSets):
         stderr: The user's tolerance for the error.
         ess: That for the effective sample size.
         unspent: Evaluations that the phases have counted and did not make.
+        noise: With ``"independent"``, the error bars take no credit for the Sobol points.
     """
 
     key: Array
@@ -104,7 +105,7 @@ class PosteriorSets(StoredSets):
     def suffices(self, state: Sets) -> bool:
         if int(state.done) < LEAST_SETS_TO_STOP:
             return False
-        stderr, ess = map(float, _quality(self.sums(state), state))
+        stderr, ess = map(float, _quality(self.sums(state), state, self.noise))
         return stderr <= (self.stderr or np.inf) and ess >= (self.ess or 0)
 
     def shortfall(self, state: Sets, result: Any) -> Finding:
@@ -160,17 +161,22 @@ def weigh(
     return arrays, kinds
 
 
-@compiled()
-def _quality(sums: Entry, state: Sets) -> tuple[Array, Array]:
+@compiled(static=2)
+def _quality(sums: Entry, state: Sets, noise: str) -> tuple[Array, Array]:
     """The largest error, of log Z or of a mean in standard deviations, and the sample size."""
     points, weights = _weighted(take(state.draws, slice(_SETS_FOR_SPREAD)))
     weights = jnp.where(np.arange(len(weights))[:, None] < state.done, weights, -jnp.inf)
     mean = sums.points.estimate(few_units=True)
-    variances = matmul(
-        (side_by_side(points) - mean.value[:, None]) ** 2, normalize(weights.ravel())
-    )
-    worst = divide(mean.stderr, jnp.sqrt(variances)).max()
-    return jnp.maximum(worst, sums.mass.log_estimate(few_units=True).stderr), sums.mass.ess[0]
+    squares, shares = (side_by_side(points) - mean.value[:, None]) ** 2, normalize(weights.ravel())
+    errors, of_log_z = mean.stderr, sums.mass.log_estimate(few_units=True).stderr
+    if noise == "independent":
+        read = jnp.minimum(len(weights) / state.done, 1)
+        errors = jnp.sqrt(read * matmul(squares, shares**2))
+        of_log_z = jnp.sqrt(
+            jnp.maximum(1 / sums.mass.ess[0] - 1 / state.done / weights.shape[1], 0)
+        )
+    worst = divide(errors, jnp.sqrt(matmul(squares, shares))).max()
+    return jnp.maximum(worst, of_log_z), sums.mass.ess[0]
 
 
 @compiled(static=(2, 3))

@@ -41,6 +41,8 @@ _EVENNESS_LEARNING, _EVENNESS_FINAL = 0.5, 0.35
 # Convergence is judged by the effective share of the draws in so many rounds. Below the first share
 # it goes on, and above the second it ends once it gains less than this factor.
 _JUDGED, _USABLE_SHARE, _GOOD_SHARE, _LEAST_GAIN = 3, 0.25, 0.6, 1.02
+# It also ends once it has had this many times the effective draws that the final sample needs.
+_EFFORT = 1.7
 
 
 class Components(Pytree):
@@ -237,10 +239,10 @@ class Rounds(Pytree):
         fit = Components.start(modes.points, modes.roots, modes.shares)
         return cls._of(key, fit, Faults.none(fit.locs.shape[1], fit.locs.dtype), rounds, width)
 
-    @compiled(static=(1, 2), once=True)
-    def widened(self, rounds: int, width: int) -> Self:
+    @compiled(static=(2, 3), once=True)
+    def further(self, key: Array, rounds: int, width: int) -> Self:
         """Begin further rounds from this fit."""
-        return self._of(fold_in(self.key, self.round), self.fit, self.faults, rounds, width)
+        return self._of(key, self.fit, self.faults, rounds, width)
 
     @classmethod
     def _of(cls, key: Array, fit: Components, faults: Faults, rounds: int, width: int) -> Self:
@@ -263,7 +265,7 @@ class Rounds(Pytree):
         ) < _USABLE_SHARE:
             return False
         is_level = done >= 2 * _JUDGED and share < _LEAST_GAIN * self.effective_share(_JUDGED)
-        return done * self.width * share >= wanted or (is_level and share > _GOOD_SHARE)
+        return done * self.width * share >= _EFFORT * wanted or (is_level and share > _GOOD_SHARE)
 
     @compiled()
     def ask(self) -> tuple[Array, Array]:

@@ -47,10 +47,10 @@ class EventProblem(Problem):
         scored: Scored = self.evaluator.through(self.nominal, normals)
         return scored
 
-    def fit(self, loop: Loop) -> EventSets:
+    def fit(self, loop: Loop, least: float = _LEAST_WANTED) -> EventSets:
         if self.rtol is None or not loop.may_grow:
             return self._fit(loop)
-        wanted = max(max(self.rtol, 1e-9) ** -2, _LEAST_WANTED)
+        wanted = max(max(self.rtol, 1e-9) ** -2, least)
         planned = max(USUAL_BUDGET, _PER_DIMENSION * self.nominal.dim, int(4 * wanted))
         sets = self.replace(budget=min(planned, self.budget))._fit(loop, wanted)
         left = max(self.budget - int(sets.fit.num_evaluations), sets.count * sets.size)
@@ -59,7 +59,7 @@ class EventProblem(Problem):
         return sets
 
     def refit(self, earlier: Attempt) -> EventSets:
-        return self._fit(earlier.loop)
+        return self.fit(earlier.loop, earlier.spent)
 
     def excess(self, result: RareEvent) -> float:
         return math.inf if self.rtol is None else (float(result.cv) / self.rtol) ** 2

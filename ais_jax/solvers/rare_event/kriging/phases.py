@@ -78,7 +78,7 @@ class KrigingBudget(NamedTuple):
 class KrigingProblem(EventProblem):
     """Refine a surrogate of the score, and fit the mixture to the surrogate's event."""
 
-    def fit(self, loop: Loop) -> "CorrectingSets":
+    def fit(self, loop: Loop, least: float = 0) -> "CorrectingSets":
         nominal, threshold = self.nominal, self.threshold
         shares = KrigingBudget.of(self.budget, nominal.dim)
         design, search_key, final_key = _start(
