@@ -133,7 +133,7 @@ class Attempt:
 
     def _can_refit(self, problem: "Problem") -> bool:
         """Whether enough is left for a better fit than this one."""
-        return problem.budget - self.spent >= min(self.planned, 2 * self.spent)
+        return problem.budget - self.spent - self.reserved >= min(self.planned, 2 * self.spent)
 
     def _should_refit(self, problem: "Problem") -> bool:
         result, drawn = self.result, int(self.state.done) * self.final.size

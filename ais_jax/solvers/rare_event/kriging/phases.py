@@ -105,7 +105,10 @@ class KrigingProblem(EventProblem):
         return CorrectingSets(self, final_key, *found, None, shares.sets, shares.set_size, design)
 
     def refit(self, earlier: Attempt) -> "CorrectingSets":
-        return self.replace(budget=min(self.budget, _MOST_BUDGET)).fit(earlier.loop)
+        """What a surrogate cannot use goes to the final sets."""
+        sets = self.replace(budget=min(self.budget, _MOST_BUDGET)).fit(earlier.loop)
+        sets.count += max(self.budget - _MOST_BUDGET, 0) // sets.size
+        return sets
 
 
 @dataclasses.dataclass
