@@ -158,9 +158,9 @@ class IntegralProblem(Problem):
         return Estimate(jnp.abs(result._rows.value), result._rows.stderr)
 
     def _fit(self, integrand: Integrand, loop: Loop, is_frugal: bool) -> IntegralSets:
-        budgets = self.budget - integrand.probes, self.cap - integrand.probes
+        budget, cap = self.budget - integrand.probes, self.cap - integrand.probes
         options = self.peaks, self.tolerance, self.on_nan, is_frugal
-        return METHODS[self.method](Job(self.key, integrand, *budgets, loop, *options))
+        return METHODS[self.method](Job(self.key, integrand, budget, cap, loop, *options))
 
 
 def _as_tolerance(value: Any, name: str) -> Any:

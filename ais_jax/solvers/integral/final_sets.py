@@ -226,7 +226,8 @@ class SobolSets(IntegralSets):
 
     def go_on(self, problem: Any, state: SetSums, count: int) -> SetSums:
         """The sets double in length as often as they can, and the rest goes on further sets."""
-        state, old = super().go_on(problem, state, count), self._plan
+        super().go_on(problem, state, count)
+        old = self._plan
         if (draws := count * self.size) <= old.sets * old.size:
             return state
         size = min(power_of_two(draws // old.sets), LONGEST_SEQUENCE)

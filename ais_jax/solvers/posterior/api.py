@@ -251,7 +251,7 @@ class PosteriorProblem(Problem):
             narrow = math.prod(first)
             rounds = learn(rounds.further(fold_in(learning_key, first[0]), *wider[0]))
         far_values = self._probing(model, memory).values(far_probes(rounds))
-        tolerance = {"stderr": self.stderr, "ess": self.ess}
+        tolerance: dict[str, Any] = {"stderr": self.stderr, "ess": self.ess}
         if not wanted:
             return sets(rounds, count=shares.sets, size=shares.set_size, **tolerance)
         learnt = narrow + int(rounds.round) * rounds.width
