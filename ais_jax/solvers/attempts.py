@@ -105,8 +105,10 @@ class Attempt:
 
     def was_too_frugal(self) -> bool:
         """Whether a fit that was cut short for a tolerance has failed, with room for another."""
-        is_frugal = self.final.is_frugal and self.is_finished
-        return is_frugal and self._can_refit(self.problem) and not self.result.reliable
+        final = self.final
+        if not (final.is_frugal and self.is_finished and self._can_refit(self.problem)):
+            return False
+        return not self.result.reliable or (final.has_tolerance and not final.suffices(self.state))
 
     def continued(self, problem: "Problem") -> Self:
         """This attempt with room for more sets, or a new one."""

@@ -70,7 +70,7 @@ class FinalSets(abc.ABC, Generic[S]):
         size: The evaluations in each.
         has_tolerance: Whether the user has given one, so that the steps may end early.
         is_frugal: Whether the fit was cut short for that tolerance. If the result is then not
-            reliable, another attempt follows.
+            reliable, or misses it, another attempt follows.
     """
 
     count: int

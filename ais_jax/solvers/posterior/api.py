@@ -39,6 +39,8 @@ _LEAST_WANTED = 600
 # A fit from fewer draws may lack a thin, curved tail. Sobol sets would all agree without it, and
 # their small error bar would not cover it.
 _BRIEF = 8192
+# If so many of its sets miss the tolerance, a larger fit follows, given this multiple of its cost.
+_MOST_BRIEF_SETS, _ROOM_TO_REFIT = 64, 5
 # A later attempt searches again if it is this many times as large, from up to so many old summits.
 _WORTH_SEARCHING, _MOST_RECALLED = 4, 24
 
@@ -258,5 +260,8 @@ class PosteriorProblem(Problem):
         spent = int(modes.num_evaluations) + learnt + len(far_values) - memory.saved
         size = set_size_for(wanted / rounds.effective_share(), shares.set_size)
         count = max(self.budget - spent, shares.sets * shares.set_size) // size
-        noise = "independent" if learnt < _BRIEF and has_converged(rounds) else "sobol"
+        is_brief = learnt < _BRIEF and has_converged(rounds)
+        if is_brief and self.budget > _ROOM_TO_REFIT * (spent + _MOST_BRIEF_SETS * size):
+            count = _MOST_BRIEF_SETS
+        noise = "independent" if is_brief else "sobol"
         return sets(rounds, count=count, size=size, noise=noise, is_frugal=True, **tolerance)
