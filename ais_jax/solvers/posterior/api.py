@@ -263,5 +263,7 @@ class PosteriorProblem(Problem):
         is_brief = learnt < _BRIEF and has_converged(rounds)
         if is_brief and self.budget > _ROOM_TO_REFIT * (spent + _MOST_BRIEF_SETS * size):
             count = _MOST_BRIEF_SETS
-        noise = "independent" if is_brief else "sobol"
+        rounds, noise = (
+            (rounds.with_heavy_tails(), "independent") if is_brief else (rounds, "sobol")
+        )
         return sets(rounds, count=count, size=size, noise=noise, is_frugal=True, **tolerance)

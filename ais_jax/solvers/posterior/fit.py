@@ -252,6 +252,12 @@ class Rounds(Pytree):
         proposal = fit.proposal(_EVENNESS_LEARNING)
         return cls(key, jnp.int32(0), fit, proposal, faults, history, latest, width)
 
+    @compiled(once=True)
+    def with_heavy_tails(self) -> Self:
+        """With the most draws from the Students, for a fit that has seen little of the tails."""
+        fit = self.fit.replace(heavy_share=jnp.full_like(self.fit.heavy_share, _MOST_HEAVY))
+        return self.replace(proposal=fit.proposal(_EVENNESS_LEARNING))
+
     def effective_share(self, before: int = 0) -> float:
         """Of the draws of the last few rounds, or of those so many rounds earlier."""
         log_z, errors = np.asarray(self.history)[: int(self.round) - before][-_JUDGED:].T
