@@ -1,10 +1,12 @@
 """``sample``: a posterior and its evidence in one call."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,23 +14,35 @@ from ais_jax._data import as_data
 from ais_jax._device import refuse_oversized
 from ais_jax._inputs import as_choice, as_key
 from ais_jax._pytree import Partition, held_fixed, static
-from ais_jax.functions.evaluator import Evaluator, Memory, has_gradient
+from ais_jax.functions.evaluator import Evaluator, Memory
 from ais_jax.functions.faults import ON_NAN
 from ais_jax.functions.target import Target
+from ais_jax.kernels.noise import fold_in
 from ais_jax.runtime.entry_points import in_dtype, resumable
 from ais_jax.runtime.loop import Loop
-from ais_jax.solvers.posterior.budget import SampleBudget
+from ais_jax.solvers.attempts import Attempt
+from ais_jax.solvers.final_sets import set_size_for
+from ais_jax.solvers.posterior.budget import SampleBudget, least_budget
 from ais_jax.solvers.posterior.checks import far_probes
 from ais_jax.solvers.posterior.final_sets import Fitted, PosteriorSets, weigh
 from ais_jax.solvers.posterior.fit import Rounds
-from ais_jax.solvers.posterior.model import Model
+from ais_jax.solvers.posterior.model import Model, has_gradient
 from ais_jax.solvers.posterior.result import Posterior
-from ais_jax.solvers.posterior.search import first_wave, measure
+from ais_jax.solvers.posterior.search import Modes, first_wave, measure
 from ais_jax.solvers.posterior.space import Space, Starts
 from ais_jax.solvers.posterior.waves import Waves
 from ais_jax.solvers.solve import Problem, as_budgets, as_tolerance, phase_keys, solve
 
 _USUAL_BUDGET, _CAP = 100_000, 2_000_000
+# However loose the tolerance, the verdict needs about so many effective draws.
+_LEAST_WANTED = 600
+# A fit from fewer draws may lack a thin, curved tail. Sobol sets would all agree without it, and
+# their small error bar would not cover it.
+_BRIEF = 8192
+# If so many of its sets miss the tolerance, a larger fit follows, given this multiple of its cost.
+_MOST_BRIEF_SETS, _ROOM_TO_REFIT = 64, 5
+# A later attempt searches again if it is this many times as large, from up to so many old summits.
+_WORTH_SEARCHING, _MOST_RECALLED = 4, 24
 
 
 @resumable
@@ -71,7 +85,8 @@ def sample(
         stderr: Stop once log Z has about this standard error, and so has every mean in units of
             its standard deviation. The allowances for rounding and tails are added afterwards.
         ess: Stop once the effective sample size reaches this.
-        checkpoint: A file in which the call is saved as it goes. The same call resumes from it.
+        checkpoint: A file in which the call is saved as it goes. The same call resumes from it,
+            and goes on if it has a larger budget or a tighter tolerance.
         on_nan: As for ``run``.
         dtype: ``float32`` or ``float64``. By default it is float64, whatever JAX's setting, and
             inside ``jit``, ``vmap`` and ``grad`` the caller's precision.
@@ -86,8 +101,7 @@ def sample(
     evaluator = Evaluator.of(target, layout, dtype)
     budget, cap = as_budgets(budget, _USUAL_BUDGET, _CAP, evaluator)
     refuse_oversized(float(budget) * (layout.size + 2), dtype.itemsize, "Lower the budget.")
-    uses_gradient = has_gradient(evaluator, layout.size, dtype)
-    shares = SampleBudget.of(budget, cap, layout.size, origin.points.shape[1], uses_gradient)
+    uses_gradient = has_gradient(evaluator, layout, dtype)
     tolerances = {"stderr": as_tolerance(stderr, "stderr"), "ess": as_tolerance(ess, "ess")}
     data = as_data(target.args, integers=False)
     problem = PosteriorProblem(
@@ -99,14 +113,12 @@ def sample(
         space,
         origin,
         data,
-        shares,
         uses_gradient,
         **tolerances,
     )
     arguments = {
         "init": {"points": origin.points, "prior": origin.prior, "layout": layout},
         "bounds": {"bounds": space.bounds, "periods": space.periods},
-        "tolerance": None if stderr is None and ess is None else tolerances,
     }
     posterior: Posterior = solve(problem, checkpoint, arguments, tolerances)
     return posterior
@@ -118,58 +130,140 @@ class PosteriorProblem(Problem):
     space: Space
     origin: Starts
     args: Partition
-    shares: SampleBudget = static()
     uses_gradient: bool = static()
     stderr: float | None = static()
     ess: float | None = static()
 
     def fit(self, loop: Loop) -> PosteriorSets:
-        shares, (search_key, learning_key, final_key) = self.shares, phase_keys(self.key, 3)
+        return self._search_and_learn(loop, Memory(), self._wanted(loop, _LEAST_WANTED))
+
+    def refit(self, earlier: Attempt) -> PosteriorSets:
+        """Learn on from the earlier fit, unless it is the search that should be done better."""
+        assert isinstance(earlier.final, PosteriorSets)
+        loop, (_, modes, rounds, _) = earlier.loop, earlier.final.fitted
+        memory, wanted = Memory(earlier.final.memory.known), self._wanted(loop, earlier.spent / 2)
+        is_larger = min(self.budget, wanted or math.inf) >= _WORTH_SEARCHING * earlier.spent
+        if is_larger or modes.census.was_still_finding or modes.crowding.raised:
+            return self._starting_at(earlier.result)._search_and_learn(loop, memory, wanted)
+        modes = modes._replace(num_evaluations=jnp.zeros_like(modes.num_evaluations))
+        shares = dataclasses.replace(self._shares(), slots=len(modes.points)).without_search()
+        return self._learn(loop, memory, wanted, modes, shares, rounds.further)
+
+    def excess(self, result: Posterior) -> float:
+        if self.stderr is None and self.ess is None:
+            return math.inf
+        flatten = self.origin.layout.flatten
+        errors = flatten(result.mean.stderr) / flatten(result.std.value)
+        worst = jnp.max(errors, where=jnp.isfinite(errors), initial=result.log_z.stderr)
+        by_error = (float(worst) / (self.stderr or math.inf)) ** 2
+        return max(by_error, (self.ess or 0) / max(float(result.ess), 1))
+
+    def _wanted(self, loop: Loop, least: float) -> float | None:
+        """About the effective draws that the tolerance takes, if the fit can be sized for that."""
+        if not loop.may_grow or (self.stderr is None and self.ess is None):
+            return None
+        return max(max(self.stderr or 1, 1e-9) ** -2, self.ess or 0, least)
+
+    def _shares(self) -> SampleBudget:
+        dim, num_given = self.origin.points.shape
+        return SampleBudget.of(self.budget, self.cap, dim, num_given, self.uses_gradient)
+
+    def _starting_at(self, result: Posterior) -> Self:
+        """With the summits of a result as further starts, as far as the budget allows."""
+        (dim, given), origin = self.origin.points.shape, self.origin
+        peaks = [origin.layout.flatten(it.peak)[:, None] for it in result.modes[:_MOST_RECALLED]]
+        while peaks and 2 * least_budget(dim, given + len(peaks), self.uses_gradient) > self.budget:
+            peaks.pop()
+        points = jnp.hstack([origin.points, *peaks], dtype=origin.points.dtype)
+        return self.replace(origin=origin.replace(points=points))
+
+    def _model(self, space: Space, shares: SampleBudget) -> Model:
         slope_width = shares.starts if self.uses_gradient else None
-        model, memory = Model(self.evaluator, self.space, shares.width, slope_width), Memory()
+        return Model(self.evaluator, space, shares.width, slope_width)
 
-        def probing(model: Model) -> Model:
-            """The model for points that are chosen, and not drawn."""
-            raises = self.on_nan == "raise"
-            return dataclasses.replace(model.held_fixed(), memory=memory, raises_on_nan=raises)
+    def _probing(self, model: Model, memory: Memory) -> Model:
+        """The model for points that are chosen, and not drawn."""
+        raises = self.on_nan == "raise"
+        return dataclasses.replace(model.held_fixed(), memory=memory, raises_on_nan=raises)
 
+    def _search_and_learn(self, loop: Loop, memory: Memory, wanted: float | None) -> PosteriorSets:
+        shares = plan = self._shares()
+        if wanted and self.evaluator.is_black_box:
+            plan = shares.frugal_search(wanted, self.origin.points.shape[1])
         # A resumed call replays a black box's search, so that it remembers as much.
         search_loop = loop.unsaved() if self.evaluator.is_black_box else loop
+        model = self._probing(self._model(self.space, shares), memory)
         given, prior = held_fixed((self.origin.points, self.origin.prior))
-        search = search_key, probing(model), given, prior, shares, search_loop
+        search = phase_keys(self.key, 3)[0], model, given, prior, plan, search_loop
         found = (first := first_wave(*search)).found
         if loop.may_grow:
             with np.errstate(all="ignore"):  # Far from the mass, a density may be anything.
                 found = Waves(*search).go_on(first)
             shares = shares.after(int(found.spent), len(found.is_mode))
-        modes = measure(found, probing(model), shares, search_loop)
+        modes = measure(found, model, shares, search_loop)
+
+        def start(key: Array, rounds: int, width: int) -> Rounds:
+            return Rounds.start(key, modes, rounds, width)
+
+        return self._learn(loop, memory, wanted, modes, shares, start)
+
+    def _learn(
+        self,
+        loop: Loop,
+        memory: Memory,
+        wanted: float | None,
+        modes: Modes,
+        shares: SampleBudget,
+        start: Callable[[Array, int, int], Rounds],
+    ) -> PosteriorSets:
+        """``start`` takes a key, the most rounds and their width."""
+        _, learning_key, final_key = phase_keys(self.key, 3)
         space = self.space.windowed(modes.points, modes.roots, modes.shares)
         # Only the final sample is differentiated, and its draws are held fixed.
-        model = dataclasses.replace(model, space=space)
-        fixed = model.held_fixed()
-
-        def learn(rounds: Rounds) -> Rounds:
-            points, log_proposal = rounds.ask()
-            told: Rounds = rounds.tell(fixed.space, points, log_proposal, fixed.values(points))
-            return told
-
+        fixed = (model := self._model(space, shares)).held_fixed()
         far_values: Array | None = None  # Until those probes have been made.
+        narrow = 0  # The evaluations of any narrower rounds before the last ones.
 
-        def sets(rounds: Rounds, **sizes: Any) -> PosteriorSets:
-            fitted, layout = Fitted(space, modes, rounds, far_values), self.origin.layout
-            return PosteriorSets(final_key, model, fitted, self.args, layout, self.on_nan, **sizes)
+        def sets(rounds: Rounds, unspent: int = 0, **sizes: Any) -> PosteriorSets:
+            fitted = Fitted(space, modes, rounds, far_values)
+            parts = final_key, model, fitted, self.args, self.origin.layout, self.on_nan, memory
+            return PosteriorSets(*parts, unspent=unspent + memory.saved - narrow, **sizes)
 
         def from_last_round(rounds: Rounds, cause: str) -> Any:
-            unspent = memory.saved + rounds.width
-            last = sets(rounds, count=1, size=rounds.width, unspent=unspent, noise="independent")
+            last = sets(rounds, rounds.width, count=1, size=rounds.width, noise="independent")
             return last.stopped(
                 last.start().add(weigh, space, rounds.proposal, *rounds.latest), cause
             )
 
-        rounds = Rounds.start(learning_key, modes, shares.rounds, shares.width)
-        rounds = loop.repeat(
-            "learn", learn, rounds, shares.rounds, shares.width, result_at=from_last_round
+        def step(rounds: Rounds) -> Rounds:
+            points, log_proposal = rounds.ask()
+            told: Rounds = rounds.tell(fixed.space, points, log_proposal, fixed.values(points))
+            return told
+
+        def has_converged(rounds: Rounds) -> bool:
+            return wanted is not None and rounds.has_converged(wanted)
+
+        def learn(rounds: Rounds) -> Rounds:
+            limits = len(rounds.history), rounds.width, has_converged if wanted else None
+            return loop.repeat("learn", step, rounds, *limits, result_at=from_last_round)
+
+        first, *wider = shares.frugal_rounds(wanted) if wanted else [(shares.rounds, shares.width)]
+        rounds = learn(start(learning_key, *first))
+        if wider and not has_converged(rounds):
+            narrow = math.prod(first)
+            rounds = learn(rounds.further(fold_in(learning_key, first[0]), *wider[0]))
+        far_values = self._probing(model, memory).values(far_probes(rounds))
+        tolerance: dict[str, Any] = {"stderr": self.stderr, "ess": self.ess}
+        if not wanted:
+            return sets(rounds, count=shares.sets, size=shares.set_size, **tolerance)
+        learnt = narrow + int(rounds.round) * rounds.width
+        spent = int(modes.num_evaluations) + learnt + len(far_values) - memory.saved
+        size = set_size_for(wanted / rounds.effective_share(), shares.set_size)
+        count = max(self.budget - spent, shares.sets * shares.set_size) // size
+        is_brief = learnt < _BRIEF and has_converged(rounds)
+        if is_brief and self.budget > _ROOM_TO_REFIT * (spent + _MOST_BRIEF_SETS * size):
+            count = _MOST_BRIEF_SETS
+        rounds, noise = (
+            (rounds.with_heavy_tails(), "independent") if is_brief else (rounds, "sobol")
         )
-        far_values = probing(model).values(far_probes(rounds))
-        sizes = {"count": shares.sets, "size": shares.set_size, "unspent": memory.saved}
-        return sets(rounds, stderr=self.stderr, ess=self.ess, **sizes)
+        return sets(rounds, count=count, size=size, noise=noise, is_frugal=True, **tolerance)

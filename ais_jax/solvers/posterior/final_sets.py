@@ -14,6 +14,7 @@ from ais_jax._pytree import Partition, take
 from ais_jax.engine.result import Result
 from ais_jax.estimation.sums import Entry
 from ais_jax.estimation.verdict import Finding
+from ais_jax.functions.evaluator import Memory
 from ais_jax.functions.faults import Faults, screen
 from ais_jax.functions.target import Values
 from ais_jax.kernels.linalg import matmul
@@ -61,9 +62,11 @@ class PosteriorSets(StoredSets):
     """Each set holds the user's points, their log-weights, and the mass on which there was NaN.
 
     Attributes:
+        memory: The values of a black box at the points that were chosen, for a later search.
         stderr: The user's tolerance for the error.
         ess: That for the effective sample size.
         unspent: Evaluations that the phases have counted and did not make.
+        noise: With ``"independent"``, the error bars take no credit for the Sobol points.
     """
 
     key: Array
@@ -72,21 +75,27 @@ class PosteriorSets(StoredSets):
     args: Partition
     layout: Layout
     on_nan: str
+    memory: Memory
     count: int
     size: int
     stderr: float | None = None
     ess: float | None = None
     unspent: int = 0
     noise: str = "sobol"
+    is_frugal: bool = False
 
     def __post_init__(self) -> None:
-        self.has_tolerance = self.stderr is not None or self.ess is not None
+        self.aim_at(self)
         self.weighted = jax.tree_util.Partial(_weighted)
+
+    def aim_at(self, problem: Any) -> None:
+        self.stderr, self.ess = problem.stderr, problem.ess
+        self.has_tolerance = self.stderr is not None or self.ess is not None
 
     def start(self) -> Sets:
         dtype, size = self.fitted.rounds.history.dtype, self.size
         shapes = {"points": (self.layout.size, size), "log_weights": (size,), "nan_mass": ()}
-        return Sets.empty(self.count, {name: (it, dtype) for name, it in shapes.items()}, dtype)
+        return Sets.empty(self.room, {name: (it, dtype) for name, it in shapes.items()}, dtype)
 
     def draw(self, number: Array) -> tuple[Any, ...]:
         proposal = self.fitted.rounds.proposal
@@ -96,14 +105,14 @@ class PosteriorSets(StoredSets):
     def suffices(self, state: Sets) -> bool:
         if int(state.done) < LEAST_SETS_TO_STOP:
             return False
-        stderr, ess = map(float, _quality(self.sums(state), state))
+        stderr, ess = map(float, _quality(self.sums(state), state, self.noise))
         return stderr <= (self.stderr or np.inf) and ess >= (self.ess or 0)
 
     def shortfall(self, state: Sets, result: Any) -> Finding:
         return short_of_tolerance(not self.suffices(state), "stderr or ess")
 
     def conclude(self, state: Sets, done: int) -> Posterior:
-        fitted, state = self.fitted, state.first(done)
+        fitted, state = self.fitted, state.resized(done)
         result, nan_share = _summed(state, fitted.rounds.faults, self.on_nan, self.noise)
         draws = result._record.draws
         assert draws is not None
@@ -152,17 +161,22 @@ def weigh(
     return arrays, kinds
 
 
-@compiled()
-def _quality(sums: Entry, state: Sets) -> tuple[Array, Array]:
+@compiled(static=2)
+def _quality(sums: Entry, state: Sets, noise: str) -> tuple[Array, Array]:
     """The largest error, of log Z or of a mean in standard deviations, and the sample size."""
     points, weights = _weighted(take(state.draws, slice(_SETS_FOR_SPREAD)))
     weights = jnp.where(np.arange(len(weights))[:, None] < state.done, weights, -jnp.inf)
     mean = sums.points.estimate(few_units=True)
-    variances = matmul(
-        (side_by_side(points) - mean.value[:, None]) ** 2, normalize(weights.ravel())
-    )
-    worst = divide(mean.stderr, jnp.sqrt(variances)).max()
-    return jnp.maximum(worst, sums.mass.log_estimate(few_units=True).stderr), sums.mass.ess[0]
+    squares, shares = (side_by_side(points) - mean.value[:, None]) ** 2, normalize(weights.ravel())
+    errors, of_log_z = mean.stderr, sums.mass.log_estimate(few_units=True).stderr
+    if noise == "independent":
+        read = jnp.minimum(len(weights) / state.done, 1)
+        errors = jnp.sqrt(read * matmul(squares, shares**2))
+        of_log_z = jnp.sqrt(
+            jnp.maximum(1 / sums.mass.ess[0] - 1 / state.done / weights.shape[1], 0)
+        )
+    worst = divide(errors, jnp.sqrt(matmul(squares, shares))).max()
+    return jnp.maximum(worst, of_log_z), sums.mass.ess[0]
 
 
 @compiled(static=(2, 3))

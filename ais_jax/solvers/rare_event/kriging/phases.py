@@ -21,6 +21,7 @@ from ais_jax.kernels.quantiles import log_upper_tail
 from ais_jax.kernels.resampling import systematic
 from ais_jax.proposals.noise import SobolNoise
 from ais_jax.runtime.loop import Loop
+from ais_jax.solvers.attempts import Attempt
 from ais_jax.solvers.final_sets import Sets
 from ais_jax.solvers.rare_event.budget import EventBudget
 from ais_jax.solvers.rare_event.final_sets import EventSets
@@ -77,7 +78,7 @@ class KrigingBudget(NamedTuple):
 class KrigingProblem(EventProblem):
     """Refine a surrogate of the score, and fit the mixture to the surrogate's event."""
 
-    def fit(self, loop: Loop) -> "CorrectingSets":
+    def fit(self, loop: Loop, least: float = 0) -> "CorrectingSets":
         nominal, threshold = self.nominal, self.threshold
         shares = KrigingBudget.of(self.budget, nominal.dim)
         design, search_key, final_key = _start(
@@ -102,6 +103,12 @@ class KrigingProblem(EventProblem):
             fit.replace(faults=faults, num_evaluations=spent),
         )
         return CorrectingSets(self, final_key, *found, None, shares.sets, shares.set_size, design)
+
+    def refit(self, earlier: Attempt) -> "CorrectingSets":
+        """What a surrogate cannot use goes to the final sets."""
+        sets = self.replace(budget=min(self.budget, _MOST_BUDGET)).fit(earlier.loop)
+        sets.count += max(self.budget - _MOST_BUDGET, 0) // sets.size
+        return sets
 
 
 @dataclasses.dataclass
