@@ -43,7 +43,7 @@ def gaussian(y, cov):
 
 
 def groups(count, spread):
-    """A centred effect for each group. With a small spread the data allow none, so it is a funnel."""
+    """A centred effect for each group. With a small spread it is a funnel."""
     random = np.random.default_rng(0)
     errors = random.uniform(0.5, 2, count)
     y = 3 + np.hypot(spread, errors) * random.normal(size=count)

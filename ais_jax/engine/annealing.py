@@ -63,7 +63,7 @@ class Annealed(Method):
     def evaluations_in_moves(self, setup: Setup) -> np.ndarray:
         batches = np.bincount(setup.plan.stage).cumsum()
         paths = _PILOT_RUNS * _PILOTS + batches * setup.plan.width
-        return paths * (1 + self.num_temperatures * self.num_steps)
+        return np.asarray(paths * (1 + self.num_temperatures * self.num_steps))
 
     def move(
         self, key: Array, ladder: Ladder, is_first: Array, draws: tuple[Array, Array], aim: Aim

@@ -143,7 +143,6 @@ class BlackBox:
             point = layout.unflatten(_widened(rows[calls[place]]))
             raise BlackBoxError(error, point, is_lost) from error
 
-
     def _numbers(self, output: Any) -> Any:
         return output
 

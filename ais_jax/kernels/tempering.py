@@ -28,7 +28,8 @@ class Tempered(NamedTuple):
     @property
     def points(self) -> Array:
         """As columns."""
-        return self.start.points
+        points: Array = self.start.points
+        return points
 
     @property
     def log_ratio(self) -> Array:

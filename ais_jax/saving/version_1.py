@@ -131,8 +131,15 @@ def problem(given: dict[str, Any], request: dict[str, Any] | None = None) -> dic
         given = given | {"budget": request["budget"]} | _tolerance(given, request)
     if "init" in given:
         given = given | {"bounds": given["bounds"] | {"centre": None}}
+        # A call that leaves the later options alone is the one that it was.
+        unused = {"method": "auto", "draws": None, "has_aux": False}
+        given = {k: it for k, it in given.items() if k not in unused or not _is(it, unused[k])}
     held = {k: _instance(name, given[k]) for k, name in classes.items() if given.get(k) is not None}
     return given | held
+
+
+def _is(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default
 
 
 def _tolerance(given: dict[str, Any], request: dict[str, Any]) -> dict[str, Any]:

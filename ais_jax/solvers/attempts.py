@@ -36,7 +36,7 @@ def answer(requests: "list[Problem]", loop: Loop) -> Any:
         is_past = problem is not requests[-1]
         attempt = Attempt.first(problem, loop) if attempt is None else attempt.continued(problem)
         attempt.draw(is_past)
-        while attempt.was_too_frugal():
+        while attempt.was_too_frugal() or (attempt.is_finished and problem.has_other_way(attempt)):
             attempt = attempt.refitted(problem)
             attempt.draw(is_past)
     assert attempt is not None
@@ -141,6 +141,8 @@ class Attempt:
         result, drawn = self.result, int(self.state.done) * self.final.size
         if problem.budget > self.problem.budget and not result.reliable:
             return True
+        if not self.final.gains_by_refitting:
+            return False
         wanted = np.fmin(drawn * (problem.excess(result) - 1), problem.budget - self.spent)
         is_poor = self.final.is_frugal or result.ess < _POOR_SHARE * drawn
         return bool(wanted >= (1 if is_poor else _WORTH_REFITTING) * self.spent)

@@ -52,6 +52,10 @@ class Problem(Pytree):
         """Fit again, with more effort than an attempt that is given up."""
         raise NotImplementedError
 
+    def has_other_way(self, attempt: Attempt) -> bool:
+        """Whether a finished attempt has failed in a way that :meth:`refit` can mend at once."""
+        return False
+
     def excess(self, result: Any) -> float:
         """How many times its final draws a result needs for the tolerance. Without one it is ∞."""
         raise NotImplementedError
@@ -71,12 +75,14 @@ class FinalSets(abc.ABC, Generic[S]):
         has_tolerance: Whether the user has given one, so that the steps may end early.
         is_frugal: Whether the fit was cut short for that tolerance. If the result is then not
             reliable, or misses it, another attempt follows.
+        gains_by_refitting: Whether a larger budget would give a better fit than a reliable one.
     """
 
     count: int
     size: int
     has_tolerance: bool
     is_frugal = False
+    gains_by_refitting = True
 
     @abc.abstractmethod
     def start(self) -> S:

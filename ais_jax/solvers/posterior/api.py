@@ -1,60 +1,44 @@
 """``sample``: a posterior and its evidence in one call."""
 
-import dataclasses
-import math
 import os
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ais_jax._data import as_data
-from ais_jax._device import refuse_oversized
 from ais_jax._inputs import as_choice, as_key
-from ais_jax._pytree import Partition, held_fixed, static
-from ais_jax.functions.evaluator import Evaluator, Memory
+from ais_jax._pytree import is_traced
+from ais_jax.functions.black_box import BlackBoxError
+from ais_jax.functions.evaluator import Evaluator, has_gradient
 from ais_jax.functions.faults import ON_NAN
 from ais_jax.functions.target import Target
-from ais_jax.kernels.noise import fold_in
 from ais_jax.runtime.entry_points import in_dtype, resumable
-from ais_jax.runtime.loop import Loop
-from ais_jax.solvers.attempts import Attempt
-from ais_jax.solvers.final_sets import set_size_for
-from ais_jax.solvers.posterior.budget import SampleBudget, least_budget
-from ais_jax.solvers.posterior.checks import far_probes
-from ais_jax.solvers.posterior.final_sets import Fitted, PosteriorSets, weigh
-from ais_jax.solvers.posterior.fit import Rounds
-from ais_jax.solvers.posterior.model import Model, has_gradient
+from ais_jax.solvers.posterior.prior import FromUnitCube, Prior
+from ais_jax.solvers.posterior.problem import PosteriorProblem
 from ais_jax.solvers.posterior.result import Posterior
-from ais_jax.solvers.posterior.search import Modes, first_wave, measure
-from ais_jax.solvers.posterior.space import Space, Starts
-from ais_jax.solvers.posterior.waves import Waves
-from ais_jax.solvers.solve import Problem, as_budgets, as_tolerance, phase_keys, solve
+from ais_jax.solvers.posterior.space import Space, Starts, first_of
+from ais_jax.solvers.solve import as_budgets, as_tolerance, solve
 
 _USUAL_BUDGET, _CAP = 100_000, 2_000_000
-# However loose the tolerance, the verdict needs about so many effective draws.
-_LEAST_WANTED = 600
-# A fit from fewer draws may lack a thin, curved tail. Sobol sets would all agree without it, and
-# their small error bar would not cover it.
-_BRIEF = 8192
-# If so many of its sets miss the tolerance, a larger fit follows, given this multiple of its cost.
-_MOST_BRIEF_SETS, _ROOM_TO_REFIT = 64, 5
-# A later attempt searches again if it is this many times as large, from up to so many old summits.
-_WORTH_SEARCHING, _MOST_RECALLED = 4, 24
+_METHODS = ("auto", "mixture", "annealed")
+_MOST_DIMENSIONS = 2000
 
 
 @resumable
-@in_dtype("init", "bounds", "periodic", "starts")
+@in_dtype("init", "bounds", "periodic", "starts", "prior", "draws")
 def sample(
     key: Array,
     log_density: Callable[..., Any],
-    init: Any,
+    init: Any = None,
     budget: int | None = None,
     bounds: Any = None,
     args: tuple[Any, ...] = (),
     *,
+    prior: Any = None,
+    draws: Any = None,
+    has_aux: bool = False,
+    method: str = "auto",
     periodic: Any = None,
     starts: Any = (),
     stderr: float | None = None,
@@ -66,20 +50,29 @@ def sample(
     """Means, quantiles, draws and log Z of a density, with a verdict and without tuning.
 
     It climbs from many starts until no new mode turns up, learns a heavy-tailed mixture, freezes
-    it, and draws scrambled Sobol sets. Ctrl-C returns what there is so far. The call can be put
-    inside ``jit``, ``vmap`` and ``grad``, without a tolerance or a black box.
+    it, and draws scrambled Sobol sets. Where a mixture is not enough, it learns a map from Markov
+    chains, and draws annealed paths from that. Ctrl-C returns what there is so far. The call can be
+    put inside ``jit``, ``vmap`` and ``grad``, without annealing, a tolerance or a black box.
 
     Args:
         key: A JAX random key.
         log_density: ``log_density(x, *args)`` for one point, or a ``BlackBox``. Its gradient is
             used if JAX can find one.
-        init: A rough starting point, as an array or a pytree; or a proposal, such as the prior.
+        init: A rough starting point, as an array or a pytree; or a proposal to draw starts from.
+            It is not needed with ``prior`` or ``draws``. A point has at most 2,000 numbers.
         budget: The most evaluations. A gradient counts as one. By default a smooth problem takes
-            100,000, and a rugged one up to 2,000,000. For a ``BlackBox``, and inside ``jit``, the
-            default is at most 100,000.
+            100,000, and a rugged or hierarchical one up to 2,000,000. For a ``BlackBox``, and
+            inside ``jit``, the default is at most 100,000.
         bounds: One ``(low, high)`` for each coordinate, with ``None`` or ±∞ for an open end. For a
             pytree it mirrors the tree. The Jacobian is handled.
         args: Data for ``log_density``.
+        prior: Makes ``log_density`` the log-likelihood. It is a proposal, a list or a dict of SciPy
+            laws, or a ``FromUnitCube``. Bounds, names and starts follow from it.
+        draws: Draws of the posterior from elsewhere, like ``init`` with a leading axis. The map is
+            learnt from them, and the evidence comes from annealed paths.
+        has_aux: Whether ``log_density`` returns ``(value, extras)``. Those are kept in ``aux``.
+        method: ``"mixture"`` or ``"annealed"``. With ``"auto"`` it anneals if the mixture is not
+            enough, and JAX can differentiate the density.
         periodic: The two ends of the period of each periodic coordinate, in the form of ``bounds``.
         starts: Further starting points, each like ``init``.
         stderr: Stop once log Z has about this standard error, and so has every mean in units of
@@ -91,179 +84,72 @@ def sample(
         dtype: ``float32`` or ``float64``. By default it is float64, whatever JAX's setting, and
             inside ``jit``, ``vmap`` and ``grad`` the caller's precision.
     """
-    key = as_key(key)
-    target, on_nan = Target(log_density, args=args), as_choice(on_nan, "on_nan", ON_NAN)
-    origin = Starts.of(init, starts)
+    key, on_nan = as_key(key), as_choice(on_nan, "on_nan", ON_NAN)
+    target, method = Target(log_density, args=args), as_choice(method, "method", _METHODS)
+    if isinstance(prior, FromUnitCube):
+        _refuse_points(
+            init=init, bounds=bounds, draws=draws, starts=starts if len(starts) else None
+        )
+    known = None if prior is None else Prior.of(prior)
+    origin, space, given = _places(init, starts, draws, bounds, periodic, known)
     layout, dtype = origin.layout, origin.points.dtype
-    space = Space.of(bounds, periodic, layout, dtype)
-    origin.check_inside(space)
+    if given is not None and method == "mixture":
+        origin, given = origin.among(given), None
 
-    evaluator = Evaluator.of(target, layout, dtype)
+    if known is not None:
+        target = target.replace(log_density=known.times(log_density, target.args, has_aux))
+    evaluator = (Evaluator.of_pair if has_aux else Evaluator.of)(target, layout, dtype)
     budget, cap = as_budgets(budget, _USUAL_BUDGET, _CAP, evaluator)
-    refuse_oversized(float(budget) * (layout.size + 2), dtype.itemsize, "Lower the budget.")
-    uses_gradient = has_gradient(evaluator, layout, dtype)
     tolerances = {"stderr": as_tolerance(stderr, "stderr"), "ess": as_tolerance(ess, "ess")}
-    data = as_data(target.args, integers=False)
     problem = PosteriorProblem(
-        key,
-        evaluator,
-        budget,
-        cap,
-        on_nan,
-        space,
-        origin,
-        data,
-        uses_gradient,
+        *(key, evaluator, budget, cap, on_nan, space, origin),
+        args=as_data(target.args, integers=False),
+        uses_gradient=has_gradient(evaluator, layout.size, dtype),
+        method=method if given is None else "annealed",
+        draws=given,
         **tolerances,
     )
     arguments = {
         "init": {"points": origin.points, "prior": origin.prior, "layout": layout},
         "bounds": {"bounds": space.bounds, "periods": space.periods},
+        "method": method,
+        "draws": given,
+        "has_aux": has_aux and (evaluator.with_aux, True),
     }
-    posterior: Posterior = solve(problem, checkpoint, arguments, tolerances)
-    return posterior
+    try:
+        posterior: Posterior = solve(problem, checkpoint, arguments, tolerances)
+    except BlackBoxError as error:
+        if known is not None and error.result is not None:
+            error.result = known.concluded(error.result)
+        raise
+    return posterior if known is None else known.concluded(posterior)
 
 
-class PosteriorProblem(Problem):
-    """Find the modes, and learn a mixture that begins at them."""
-
-    space: Space
-    origin: Starts
-    args: Partition
-    uses_gradient: bool = static()
-    stderr: float | None = static()
-    ess: float | None = static()
-
-    def fit(self, loop: Loop) -> PosteriorSets:
-        return self._search_and_learn(loop, Memory(), self._wanted(loop, _LEAST_WANTED))
-
-    def refit(self, earlier: Attempt) -> PosteriorSets:
-        """Learn on from the earlier fit, unless it is the search that should be done better."""
-        assert isinstance(earlier.final, PosteriorSets)
-        loop, (_, modes, rounds, _) = earlier.loop, earlier.final.fitted
-        memory, wanted = Memory(earlier.final.memory.known), self._wanted(loop, earlier.spent / 2)
-        is_larger = min(self.budget, wanted or math.inf) >= _WORTH_SEARCHING * earlier.spent
-        if is_larger or modes.census.was_still_finding or modes.crowding.raised:
-            return self._starting_at(earlier.result)._search_and_learn(loop, memory, wanted)
-        modes = modes._replace(num_evaluations=jnp.zeros_like(modes.num_evaluations))
-        shares = dataclasses.replace(self._shares(), slots=len(modes.points)).without_search()
-        return self._learn(loop, memory, wanted, modes, shares, rounds.further)
-
-    def excess(self, result: Posterior) -> float:
-        if self.stderr is None and self.ess is None:
-            return math.inf
-        flatten = self.origin.layout.flatten
-        errors = flatten(result.mean.stderr) / flatten(result.std.value)
-        worst = jnp.max(errors, where=jnp.isfinite(errors), initial=result.log_z.stderr)
-        by_error = (float(worst) / (self.stderr or math.inf)) ** 2
-        return max(by_error, (self.ess or 0) / max(float(result.ess), 1))
-
-    def _wanted(self, loop: Loop, least: float) -> float | None:
-        """About the effective draws that the tolerance takes, if the fit can be sized for that."""
-        if not loop.may_grow or (self.stderr is None and self.ess is None):
-            return None
-        return max(max(self.stderr or 1, 1e-9) ** -2, self.ess or 0, least)
-
-    def _shares(self) -> SampleBudget:
-        dim, num_given = self.origin.points.shape
-        return SampleBudget.of(self.budget, self.cap, dim, num_given, self.uses_gradient)
-
-    def _starting_at(self, result: Posterior) -> Self:
-        """With the summits of a result as further starts, as far as the budget allows."""
-        (dim, given), origin = self.origin.points.shape, self.origin
-        peaks = [origin.layout.flatten(it.peak)[:, None] for it in result.modes[:_MOST_RECALLED]]
-        while peaks and 2 * least_budget(dim, given + len(peaks), self.uses_gradient) > self.budget:
-            peaks.pop()
-        points = jnp.hstack([origin.points, *peaks], dtype=origin.points.dtype)
-        return self.replace(origin=origin.replace(points=points))
-
-    def _model(self, space: Space, shares: SampleBudget) -> Model:
-        slope_width = shares.starts if self.uses_gradient else None
-        return Model(self.evaluator, space, shares.width, slope_width)
-
-    def _probing(self, model: Model, memory: Memory) -> Model:
-        """The model for points that are chosen, and not drawn."""
-        raises = self.on_nan == "raise"
-        return dataclasses.replace(model.held_fixed(), memory=memory, raises_on_nan=raises)
-
-    def _search_and_learn(self, loop: Loop, memory: Memory, wanted: float | None) -> PosteriorSets:
-        shares = plan = self._shares()
-        if wanted and self.evaluator.is_black_box:
-            plan = shares.frugal_search(wanted, self.origin.points.shape[1])
-        # A resumed call replays a black box's search, so that it remembers as much.
-        search_loop = loop.unsaved() if self.evaluator.is_black_box else loop
-        model = self._probing(self._model(self.space, shares), memory)
-        given, prior = held_fixed((self.origin.points, self.origin.prior))
-        search = phase_keys(self.key, 3)[0], model, given, prior, plan, search_loop
-        found = (first := first_wave(*search)).found
-        if loop.may_grow:
-            with np.errstate(all="ignore"):  # Far from the mass, a density may be anything.
-                found = Waves(*search).go_on(first)
-            shares = shares.after(int(found.spent), len(found.is_mode))
-        modes = measure(found, model, shares, search_loop)
-
-        def start(key: Array, rounds: int, width: int) -> Rounds:
-            return Rounds.start(key, modes, rounds, width)
-
-        return self._learn(loop, memory, wanted, modes, shares, start)
-
-    def _learn(
-        self,
-        loop: Loop,
-        memory: Memory,
-        wanted: float | None,
-        modes: Modes,
-        shares: SampleBudget,
-        start: Callable[[Array, int, int], Rounds],
-    ) -> PosteriorSets:
-        """``start`` takes a key, the most rounds and their width."""
-        _, learning_key, final_key = phase_keys(self.key, 3)
-        space = self.space.windowed(modes.points, modes.roots, modes.shares)
-        # Only the final sample is differentiated, and its draws are held fixed.
-        fixed = (model := self._model(space, shares)).held_fixed()
-        far_values: Array | None = None  # Until those probes have been made.
-        narrow = 0  # The evaluations of any narrower rounds before the last ones.
-
-        def sets(rounds: Rounds, unspent: int = 0, **sizes: Any) -> PosteriorSets:
-            fitted = Fitted(space, modes, rounds, far_values)
-            parts = final_key, model, fitted, self.args, self.origin.layout, self.on_nan, memory
-            return PosteriorSets(*parts, unspent=unspent + memory.saved - narrow, **sizes)
-
-        def from_last_round(rounds: Rounds, cause: str) -> Any:
-            last = sets(rounds, rounds.width, count=1, size=rounds.width, noise="independent")
-            return last.stopped(
-                last.start().add(weigh, space, rounds.proposal, *rounds.latest), cause
-            )
-
-        def step(rounds: Rounds) -> Rounds:
-            points, log_proposal = rounds.ask()
-            told: Rounds = rounds.tell(fixed.space, points, log_proposal, fixed.values(points))
-            return told
-
-        def has_converged(rounds: Rounds) -> bool:
-            return wanted is not None and rounds.has_converged(wanted)
-
-        def learn(rounds: Rounds) -> Rounds:
-            limits = len(rounds.history), rounds.width, has_converged if wanted else None
-            return loop.repeat("learn", step, rounds, *limits, result_at=from_last_round)
-
-        first, *wider = shares.frugal_rounds(wanted) if wanted else [(shares.rounds, shares.width)]
-        rounds = learn(start(learning_key, *first))
-        if wider and not has_converged(rounds):
-            narrow = math.prod(first)
-            rounds = learn(rounds.further(fold_in(learning_key, first[0]), *wider[0]))
-        far_values = self._probing(model, memory).values(far_probes(rounds))
-        tolerance: dict[str, Any] = {"stderr": self.stderr, "ess": self.ess}
-        if not wanted:
-            return sets(rounds, count=shares.sets, size=shares.set_size, **tolerance)
-        learnt = narrow + int(rounds.round) * rounds.width
-        spent = int(modes.num_evaluations) + learnt + len(far_values) - memory.saved
-        size = set_size_for(wanted / rounds.effective_share(), shares.set_size)
-        count = max(self.budget - spent, shares.sets * shares.set_size) // size
-        is_brief = learnt < _BRIEF and has_converged(rounds)
-        if is_brief and self.budget > _ROOM_TO_REFIT * (spent + _MOST_BRIEF_SETS * size):
-            count = _MOST_BRIEF_SETS
-        rounds, noise = (
-            (rounds.with_heavy_tails(), "independent") if is_brief else (rounds, "sobol")
+def _places(
+    init: Any, starts: Any, draws: Any, bounds: Any, periodic: Any, prior: Prior | None
+) -> tuple[Starts, Space, Array | None]:
+    """Where to start, the space, and the user's draws as columns."""
+    if init is None and prior is None and draws is None:
+        raise TypeError("sample needs init, a rough starting point; or else prior or draws.")
+    if is_traced(draws):
+        raise ValueError("draws cannot be used inside jit, vmap or grad.")
+    law, layout, support, _ = prior or (None,) * 4
+    origin = Starts.of(
+        first_of(draws) if init is None and prior is None else init, starts, law, layout
+    )
+    if origin.layout.size > _MOST_DIMENSIONS:
+        raise ValueError(
+            f"sample takes at most {_MOST_DIMENSIONS:,} parameters; got {origin.layout.size:,}. "
+            "Integrate some out, or use NUTS, which gives no evidence."
         )
-        return sets(rounds, count=count, size=size, noise=noise, is_frugal=True, **tolerance)
+    space = Space.of(bounds, periodic, origin.layout, origin.points.dtype, support)
+    origin.check_inside(space)
+    return origin, space, None if draws is None else origin.like_these(draws, space)
+
+
+def _refuse_points(**arguments: Any) -> None:
+    for name in (name for name, value in arguments.items() if value is not None):
+        raise ValueError(
+            f"{name} cannot be given with a FromUnitCube, whose inverse is not known. Give the "
+            "prior as SciPy laws or a proposal instead."
+        )

@@ -86,21 +86,28 @@ class PosteriorSets(StoredSets):
 
     def __post_init__(self) -> None:
         self.aim_at(self)
-        self.weighted = jax.tree_util.Partial(_weighted)
+        self.weighted = jax.tree_util.Partial(weighted_draws)
 
     def aim_at(self, problem: Any) -> None:
         self.stderr, self.ess = problem.stderr, problem.ess
         self.has_tolerance = self.stderr is not None or self.ess is not None
 
     def start(self) -> Sets:
-        dtype, size = self.fitted.rounds.history.dtype, self.size
-        shapes = {"points": (self.layout.size, size), "log_weights": (size,), "nan_mass": ()}
-        return Sets.empty(self.room, {name: (it, dtype) for name, it in shapes.items()}, dtype)
+        return empty_sets(
+            self.room, self.model, self.layout, self.size, self.fitted.rounds.history.dtype
+        )
 
     def draw(self, number: Array) -> tuple[Any, ...]:
         proposal = self.fitted.rounds.proposal
         free, log_proposal = _draw_set(self.key, number, proposal, self.size)
-        return weigh, self.model.space, proposal, free, log_proposal, self.model.values(free)
+        return (
+            weigh,
+            self.model.space,
+            proposal,
+            free,
+            log_proposal,
+            *self.model.values_and_aux(free),
+        )
 
     def suffices(self, state: Sets) -> bool:
         if int(state.done) < LEAST_SETS_TO_STOP:
@@ -113,17 +120,37 @@ class PosteriorSets(StoredSets):
 
     def conclude(self, state: Sets, done: int) -> Posterior:
         fitted, state = self.fitted, state.resized(done)
-        result, nan_share = _summed(state, fitted.rounds.faults, self.on_nan, self.noise)
-        draws = result._record.draws
-        assert draws is not None
+        result, nan_share = summed(state, fitted.rounds.faults, self.on_nan, self.noise)
         posterior: Posterior = _conclude(result, fitted, nan_share, self.layout)
-        posterior = posterior._with_draws(draws)._with_args(self.args)
         if self.unspent:
             posterior = posterior.replace(num_evaluations=posterior.num_evaluations - self.unspent)
-        return posterior._with_rounding(self.model.evaluator.log_density, draws.points)
+        return finished(posterior, result, state, self.model, self.args)
 
 
-def _weighted(draws: Arrays) -> tuple[Array, Array]:
+def empty_sets(
+    count: int, model: Model, layout: Layout, size: int, dtype: Any, **more: Any
+) -> Sets:
+    """Room for sets of this many draws, with further arrays of the given shapes."""
+    shapes = {"points": (layout.size, size), "log_weights": (size,), "nan_mass": ()} | more
+    if (form := model.evaluator.aux) is not None:
+        shapes["aux"] = form.layout.size, size
+    return Sets.empty(count, {name: (it, dtype) for name, it in shapes.items()}, dtype)
+
+
+def finished(
+    posterior: Posterior, result: Result, state: Sets, model: Model, args: Partition
+) -> Posterior:
+    """With the draws of the result from which it was made, their extras, and the model's data."""
+    draws, form = result._record.draws, model.evaluator.aux
+    assert draws is not None
+    if form is not None and "aux" in state.draws:
+        posterior = posterior.replace(aux=form.restored(side_by_side(state.draws["aux"]).T))
+    posterior = posterior._with_draws(draws)._with_args(args)
+    return posterior._with_rounding(model.evaluator.log_density, draws.points)
+
+
+def weighted_draws(draws: Arrays) -> tuple[Array, Array]:
+    """The points of any sets, and their log-weights."""
     return draws["points"], draws["log_weights"]
 
 
@@ -137,7 +164,12 @@ def _draw_set(key: Array, number: Array, proposal: DefensiveMixture, size: int) 
 
 
 def weigh(
-    space: Space, proposal: DefensiveMixture, free: Array, log_proposal: Array, log_density: Array
+    space: Space,
+    proposal: DefensiveMixture,
+    free: Array,
+    log_proposal: Array,
+    log_density: Array,
+    aux: Array | None = None,
 ) -> tuple[Arrays, Array]:
     """A set's arrays and faults.
 
@@ -158,13 +190,13 @@ def weigh(
         "log_weights": log_weights(values.log_density, drawn),
         "nan_mass": lax.cond(is_nan.any(), share_of_cores, lambda: jnp.zeros((), free.dtype)),
     }
-    return arrays, kinds
+    return arrays | ({} if aux is None else {"aux": aux}), kinds
 
 
 @compiled(static=2)
 def _quality(sums: Entry, state: Sets, noise: str) -> tuple[Array, Array]:
     """The largest error, of log Z or of a mean in standard deviations, and the sample size."""
-    points, weights = _weighted(take(state.draws, slice(_SETS_FOR_SPREAD)))
+    points, weights = weighted_draws(take(state.draws, slice(_SETS_FOR_SPREAD)))
     weights = jnp.where(np.arange(len(weights))[:, None] < state.done, weights, -jnp.inf)
     mean = sums.points.estimate(few_units=True)
     squares, shares = (side_by_side(points) - mean.value[:, None]) ** 2, normalize(weights.ravel())
@@ -180,10 +212,11 @@ def _quality(sums: Entry, state: Sets, noise: str) -> tuple[Array, Array]:
 
 
 @compiled(static=(2, 3))
-def _summed(state: Sets, earlier: Faults, on_nan: str, noise: str) -> tuple[Result, Array]:
-    points, weights = _weighted(state.draws)
+def summed(state: Sets, earlier: Faults | None, on_nan: str, noise: str) -> tuple[Result, Array]:
+    """The engine's result of these sets, and the share of the mass on which there was NaN."""
+    points, weights = weighted_draws(state.draws)
     setup = in_sets(points.shape[1], weights.dtype, weights.shape, on_nan, noise)
-    faults = earlier.followed_by(state.faults)
+    faults = state.faults if earlier is None else earlier.followed_by(state.faults)
     result = result_of_draws(setup, side_by_side(points), weights.ravel(), faults)
     return result, state.draws["nan_mass"].mean()
 

@@ -13,7 +13,7 @@ from ais_jax._pytree import Pytree, take
 from ais_jax._tables import Rows
 from ais_jax.engine.record import Record
 from ais_jax.estimation.estimate import Estimate, format_pair
-from ais_jax.kernels.linalg import matmul, squared_distances
+from ais_jax.kernels.linalg import squared_distances
 from ais_jax.kernels.weights import normalize
 from ais_jax.solvers.posterior import circular
 from ais_jax.solvers.posterior.fit import Rounds
@@ -64,9 +64,7 @@ class Hills(Pytree):
     def of(cls, space: Space, modes: Modes, rounds: Rounds) -> Self:
         """From the search, and from what learning made of its summits."""
         # A climb that stalled in a funnel's neck leaves a component that then moves to the mass.
-        gaps = (modes.points - rounds.fit.locs)[..., None]
-        radii = jnp.sum(matmul(rounds.proposal.inverse_roots[:-1], gaps) ** 2, axis=(1, 2))
-        is_mode = modes.is_mode & rounds.fit.at_mode & (radii < _FARTHEST * (4 + gaps.shape[1]))
+        is_mode = modes.is_mode & rounds.fit.at_mode & _has_stayed(modes, rounds, jnp)
         is_mode |= ~is_mode.any() & (jnp.arange(len(is_mode)) == modes.shares.argmax())
         laplace = Laplace.of(modes.points, modes.roots, modes.shares)
         peaks = space.locate(modes.points.T)[0].T
@@ -88,6 +86,20 @@ class Hills(Pytree):
         first = self.is_mode.argmax().astype(jnp.int32)
         start = jnp.full_like(free[0], -jnp.inf), jnp.full(free.shape[1], first)
         return lax.scan(compare, start, jnp.arange(len(self.is_mode), dtype=jnp.int32))[0][1]
+
+
+def _has_stayed(modes: Modes, rounds: Rounds, numpy: Any) -> Any:
+    """Whether each summit still lies within the component that began at it."""
+    given = modes.points, rounds.fit.locs, rounds.proposal.inverse_roots
+    points, locs, inverse_roots = map(numpy.asarray, given)
+    radii = numpy.sum(numpy.sum(inverse_roots[:-1] * (points - locs)[:, None], axis=2) ** 2, axis=1)
+    return radii < _FARTHEST * (4 + points.shape[1])
+
+
+def summits_are_typical(modes: Modes, rounds: Rounds) -> bool:
+    """Whether the search found any summit at which learning then found mass."""
+    is_kept = np.asarray(modes.is_mode) & np.asarray(rounds.fit.at_mode)
+    return bool(np.any(is_kept & _has_stayed(modes, rounds, np)))
 
 
 def modes_of(hills: Hills, record: Record, periods: Array | None, layout: Layout) -> list[Mode]:

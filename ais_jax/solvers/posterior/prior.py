@@ -20,6 +20,8 @@ from ais_jax.functions.program import Program, as_tree, at_columns
 from ais_jax.proposals import Gaussian, Product, Uniform, base
 from ais_jax.proposals.tabulated import Tabulated, as_law
 from ais_jax.proposals.tabulating import is_scipy, scalar_laws
+from ais_jax.solvers.attempts import noting
+from ais_jax.solvers.posterior.result import Posterior
 
 # SciPy's laws are tabulated out to a normal score of about 37.
 _FARTHEST_SCORE = 30
@@ -59,6 +61,7 @@ class Prior(NamedTuple):
     @classmethod
     def of(cls, prior: Any) -> Self:
         """Check the user's argument."""
+        law: Any
         if isinstance(prior, FromUnitCube):
             law, layout = Uniform(np.zeros(prior.dim), np.ones(prior.dim)), Layout.vector(prior.dim)
             return cls(law, layout, base.support(law), _traced_or_boxed(prior.transform, layout))
@@ -77,7 +80,9 @@ class Prior(NamedTuple):
     def times(self, likelihood: Any, args: Any, has_aux: bool) -> Any:
         """The log-density of the sampled points."""
         if isinstance(self.transform, BlackBox) and not isinstance(likelihood, BlackBox):
-            self.transform.evaluate(np.full((1, self.layout.size), 0.5), self.layout, (), "transform")
+            self.transform.evaluate(
+                np.full((1, self.layout.size), 0.5), self.layout, (), "transform"
+            )
             # This raises the usual error if JAX cannot trace it either.
             Program(likelihood, args, self.transform.form.layout, float, "log_density")
             likelihood = BlackBox(_for_many(likelihood), vectorized=True)
@@ -89,20 +94,28 @@ class Prior(NamedTuple):
             log_prior = base.log_prob_columns(self.law, self.layout.flatten(x)[:, None])[0]
             output = likelihood(x if self.transform is None else self.transform(x), *args)
             value, extras = as_pair(output) if has_aux else (output, None)
-            total = jnp.where(log_prior > -jnp.inf, log_prior + jnp.asarray(as_tree(value)), -jnp.inf)
+            total = jnp.where(
+                log_prior > -jnp.inf, log_prior + jnp.asarray(as_tree(value)), -jnp.inf
+            )
             return (total, extras) if has_aux else total
 
         return log_density
 
-    def beyond_tables(self, mean: Any) -> Finding:
-        """Whether the data have pushed the posterior to where a SciPy law is no longer known."""
-        scores = _tabulated_scores(self.law, self.layout.flatten(mean)[:, None])
-        return Finding(
+    def concluded(self, posterior: Posterior) -> Posterior:
+        """The result in the likelihood's coordinates, or with a check of the prior's tables."""
+        if self.transform is not None:
+            # The transform is not given the likelihood's data.
+            changed = posterior.replace(_args=None).transform(self.transform)
+            return changed.replace(_args=posterior._args)
+        scores = _tabulated_scores(self.law, posterior._record.weighted.points.mean[:, None])
+        beyond = Finding(
             scores.max() > _FARTHEST_SCORE,
             "The posterior of {coordinate} lies so far in the tail of its prior that the prior's "
             "table ends there. Check the units, or write that prior into the log-density.",
             coordinate=scores.argmax(),
         )
+        noted: Posterior = noting(posterior, beyond)
+        return noted
 
 
 def _parts(law: Any, name: str) -> list[tuple[Any, Any]]:
@@ -159,6 +172,8 @@ _log_prob = compiled()(base.log_prob_columns)
 class _Joint(BlackBox):
     """A black box times a prior. The box is not asked where the prior is zero."""
 
+    _shape: tuple[int, ...] = ()
+
     def __init__(self, box: BlackBox, prior: Prior) -> None:
         self.fn, self.vectorized, self.has_aux = box.fn, box.vectorized, box.has_aux
         self._box, self._prior, self._workers = box, prior, None
@@ -170,7 +185,7 @@ class _Joint(BlackBox):
             return
         (law, _, _, transform), points = self._prior, rows[chosen]
         # Few shapes are compiled, however the batches vary.
-        padded = np.resize(points, (1 << (len(points) - 1).bit_length(), layout.size)).T
+        padded: Any = np.resize(points, (1 << (len(points) - 1).bit_length(), layout.size)).T
         log_prior = np.asarray(_log_prob(law, padded))[: len(points)]
         if isinstance(transform, BlackBox):
             points = transform.evaluate(points, layout, (), "transform")
@@ -178,13 +193,15 @@ class _Joint(BlackBox):
         elif transform is not None:
             program = Program(transform, (), layout, float_dtype(law), "transform")
             points, layout = np.asarray(at_columns(program, padded)).T, program.output
-        inside, shape = np.flatnonzero(log_prior > -np.inf), ()
+        inside = np.flatnonzero(log_prior > -np.inf)
         for first, values in self._box._pieces(points, inside, layout, args, name):
             self.form = self._box.form
             for place, value in zip(inside[first:], values, strict=False):
-                shape = (total := np.array(value, float)).shape
+                total = np.array(value, float)
                 total.flat[0] += log_prior[place]
+                self._shape = total.shape
                 yield place, total[None]
-        shape = shape if self.form is None else (1 + self.form.layout.size,)
+        nothing = np.full(self._shape, np.nan)
+        nothing.flat[0] = -np.inf
         for place in np.setdiff1d(np.arange(len(chosen)), inside):
-            yield place, np.where(np.arange(np.prod(shape)).reshape(1, *shape), np.nan, -np.inf)
+            yield place, nothing[None]

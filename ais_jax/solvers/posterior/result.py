@@ -211,6 +211,14 @@ class Posterior(Result):
         findings = [it.unless(is_improper) if "coordinate" in it.figures else it for it in findings]
         return Diagnosis(shape, [*self._findings, *own, _precision(self), *findings])
 
+    @property
+    def _is_misfit(self) -> bool:
+        """Whether the verdict fails, and only because the proposal does not fit."""
+        fatal = [it for it in self._once(_diagnosis).findings if np.asarray(it.fatal)]
+        return bool(fatal) and all(
+            _TAIL_REMEDY in it.template or "stages disagree" in it.template for it in fatal
+        )
+
     def _tails_of_std(self) -> Divergence | None:
         if (found := self._tails(_variance_sample)) is None:
             return None

@@ -21,7 +21,7 @@ from ais_jax.solvers.bounds import as_bounds
 # The edges of a periodic coordinate's window are this soft, in periods.
 _WINDOW_EDGE = 1 / 24
 
-_MOST_STARTS, _FEWEST_DRAWS = 64, 100
+_MOST_STARTS, _FEW_STARTS, _FEWEST_DRAWS = 64, 12, 100
 
 
 class Laplace(NamedTuple):
@@ -57,7 +57,9 @@ class Space(Pytree):
     centre: Laplace | None = None
 
     @classmethod
-    def of(cls, bounds: Any, periodic: Any, layout: Layout, dtype: Any, support: Any = None) -> Self:
+    def of(
+        cls, bounds: Any, periodic: Any, layout: Layout, dtype: Any, support: Any = None
+    ) -> Self:
         """Check the user's arguments. ``support`` has a prior's ends, as rows."""
         ends, periods = as_bounds(bounds, layout, "bounds"), as_bounds(periodic, layout, "periodic")
         numpy: Any = jnp if is_traced((ends, periods)) else np
@@ -260,18 +262,28 @@ class Starts(Pytree):
             layout = LabelledLayout.of_labels(labels)
         return cls(as_reals(points, "init", dtype), prior, layout)
 
+    def among(self, draws: Array) -> Self:
+        """With a few of these columns as further starts."""
+        chosen = np.linspace(0, draws.shape[1] - 1, _FEW_STARTS).astype(int)
+        return self.replace(points=jnp.hstack([self.points, draws[:, chosen]]))
+
     def like_these(self, draws: Any, space: Space) -> Array:
         """The user's draws, each like ``init``, as columns."""
         layout, labels = self.layout, [*getattr(self.layout, "labels", ())]
         if is_pandas(draws) and draws.ndim == 2:
             draws = draws.rename(columns=str)
             example = layout.unflatten(np.zeros(layout.size))
-            draws = dict(draws.items()) if isinstance(example, dict) else draws[labels or slice(None)]
+            draws = (
+                dict(draws.items()) if isinstance(example, dict) else draws[labels or slice(None)]
+            )
         try:
             leaves = [as_finite(it, "draws") for it in layout.structure.flatten_up_to(draws)]
         except ValueError as error:
             raise ValueError(f"draws must be like init, with a leading axis. {error}") from None
-        leaves = [it[:, None] if it.ndim == 1 and shape == (1,) else it for it, shape in zip(leaves, layout.shapes, strict=True)]
+        leaves = [
+            it[:, None] if it.ndim == 1 and shape == (1,) else it
+            for it, shape in zip(leaves, layout.shapes, strict=True)
+        ]
         count, shapes = (*leaves[0].shape, 0)[0], [it.shape for it in leaves]
         if shapes != [(count, *it) for it in layout.shapes]:
             raise ValueError(
@@ -280,7 +292,11 @@ class Starts(Pytree):
             )
         points = np.hstack([np.reshape(it, (count, -1)) for it in leaves]).T
         if count < _FEWEST_DRAWS or np.any(is_fixed := np.ptp(points, axis=1) == 0):
-            fault = f"there are {count}" if count < _FEWEST_DRAWS else f"{layout.names()[is_fixed.argmax()]} is constant"
+            fault = (
+                f"there are {count}"
+                if count < _FEWEST_DRAWS
+                else f"{layout.names()[is_fixed.argmax()]} is constant"
+            )
             raise ValueError(f"draws must be at least {_FEWEST_DRAWS} that vary, but {fault}.")
         columns = as_reals(points, "draws", self.points.dtype)
         self.replace(points=columns).check_inside(space, "draws")

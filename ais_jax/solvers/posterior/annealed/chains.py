@@ -74,7 +74,7 @@ class Window(NamedTuple):
         if self.probes is None:
             return fit_map(*self.columns)
         usable = self.probes[..., np.isfinite(self.probes).all(axis=(0, 1))]
-        points, scores = (np.hstack(it) for it in zip(self.columns, usable, strict=True))
+        points, scores = np.concatenate([np.array(self.columns), usable], axis=2)
         return fit_map(points, scores, usable.shape[2])
 
     @property
@@ -255,7 +255,9 @@ class Chains:
     def _blank(self, starts: np.ndarray, moves: int, step: float) -> Window:
         points = np.repeat(starts[..., None], moves, axis=2).astype(self.walk.dtype)
         scores = np.zeros_like(points) if self.walk.has_gradient else None
-        return Window(points, scores, points[0] * 0, points[0] * 0, np.full(WIDTH, step), starts[:, 0] * 0)
+        return Window(
+            points, scores, points[0] * 0, points[0] * 0, np.full(WIDTH, step), starts[:, 0] * 0
+        )
 
     def _repeat(self, phase: str, step: Any, first: Window, count: int, is_over: Any) -> Window:
         key = fold_in(self.key, next(self._numbers))

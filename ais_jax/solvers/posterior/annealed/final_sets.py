@@ -108,7 +108,9 @@ class AnnealedSets(StoredSets):
         points, weights = _columns(state, "points", done), _weights(state, done)
         squares = (points - points @ weights[:, None]) ** 2
         variance = max((squares @ weights**2 / (squares @ weights)).max(), weights @ weights)
-        if not (variance**0.5 <= (self.stderr or np.inf) and 1 / (weights @ weights) >= (self.ess or 0)):
+        if not (
+            variance**0.5 <= (self.stderr or np.inf) and 1 / (weights @ weights) >= (self.ess or 0)
+        ):
             return False
         # More paths can mend a heavy tail of the weights, but not what went wrong before them.
         is_hopeless = any(it.fatal for it in self.findings) or self.census.was_still_finding
@@ -116,7 +118,9 @@ class AnnealedSets(StoredSets):
 
     def shortfall(self, state: Sets, result: Any) -> Finding:
         errors = self.layout.flatten(result.mean.stderr) if self.stderr else 0.0
-        is_wide = self.stderr and np.any(errors > self.stderr * self.layout.flatten(result.std.value))
+        is_wide = self.stderr and np.any(
+            errors > self.stderr * self.layout.flatten(result.std.value)
+        )
         missed = self.is_asked and (is_wide or result.ess < (self.ess or 0))
         return short_of_tolerance(bool(missed) and int(state.done) == self.count, "stderr or ess")
 
@@ -134,7 +138,7 @@ class AnnealedSets(StoredSets):
         posterior: Posterior = _named(result, self.model.space, findings, nan_share, self.layout)
         maps = jax.tree.map(lambda *it: np.stack(it), *(it.walk.transport for it in self.ladders))
         posterior = posterior.replace(
-            log_z=widened_by(posterior.log_z, np.asarray(missed, self.dtype)),
+            log_z=widened_by(posterior.log_z, jnp.asarray(missed)),
             num_evaluations=jnp.asarray(self.spent + done * self.size),
             _proposal=TransportMixture(jax.tree.map(self.ladders[0].walk.on_device, maps)),
             _hills=self._hills(done),
@@ -164,19 +168,27 @@ class AnnealedSets(StoredSets):
         return Finding(
             # A random walk is rejected too often everywhere for this to tell anything.
             self.ladders[0].walk.has_gradient and bool(rates.min() < _LEAST_RATE),
-            "Most moves are rejected at one end of {coordinate}, as in the neck of a funnel, so the "
-            "paths may not reach all of the mass there. Write the model in its other form, "
+            "Most moves are rejected at one end of {coordinate}, as in the neck of a funnel, so "
+            "the paths may not reach all of the mass there. Write the model in its other form, "
             "centred or non-centred, or give that parameter a prior that keeps it from that end.",
             coordinate=rates.argmin(),
         )
 
+    @property
+    def centres(self) -> np.ndarray:
+        """The middle of each map, as a column."""
+        origin = np.zeros((self.layout.size, 1))
+        return np.hstack([it.walk.transport.forward(origin)[0] for it in self.ladders])
+
     def _hills(self, done: int) -> Hills:
-        origin, count = np.zeros((self.layout.size, 1)), len(self.ladders)
-        centres = np.hstack([it.walk.transport.forward(origin)[0] for it in self.ladders])
-        peaks = _located(self.model.space, centres.astype(self.dtype))
-        labels = np.tile(np.repeat(np.arange(count, dtype=np.int32), WIDTH), done)
-        unused = np.zeros((count, 0), self.dtype)
-        hills: Hills = jax.device_put(Hills(peaks, *[unused] * 3, np.ones(count, bool), None, labels))
+        peaks, count = (
+            _located(self.model.space, self.centres.astype(self.dtype)),
+            len(self.ladders),
+        )
+        labels: Any = np.tile(np.repeat(np.arange(count, dtype=np.int32), WIDTH), done)
+        unused: Any = np.zeros((count, 0), self.dtype)
+        is_mode: Any = np.ones(count, bool)
+        hills: Hills = jax.device_put(Hills(peaks, unused, unused, unused, is_mode, None, labels))
         return hills
 
 
@@ -211,7 +223,9 @@ def _weigh(
         "nan_mass": jnp.mean(kinds == 1, dtype=weights.dtype),
         "chances": chances,
     }
-    return arrays | ({} if aux is None else {"aux": jnp.where(weights > -jnp.inf, aux, jnp.nan)}), kinds
+    return arrays | (
+        {} if aux is None else {"aux": jnp.where(weights > -jnp.inf, aux, jnp.nan)}
+    ), kinds
 
 
 @compiled(once=True)
@@ -224,4 +238,6 @@ def _named(
     result: Result, space: Space, findings: list[Finding], nan_share: Array, layout: Layout
 ) -> Posterior:
     bounds = [] if space.bounds is None else [checks.coarse_near_bounds(space, result)]
-    return as_posterior(result, layout, findings + bounds, nan_share, space.periods)._with_draws(None)
+    return as_posterior(result, layout, findings + bounds, nan_share, space.periods)._with_draws(
+        None
+    )

@@ -65,7 +65,7 @@ def beneath(layer: Conditionals, points: np.ndarray, scores: np.ndarray) -> tupl
 
 
 def _with_derivatives(predictors: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The mean and the width, and the derivatives of the mean and the log-width in each predictor."""
+    """The mean and the width, and the slopes of the mean and the log-width in each predictor."""
     mean, width, first, second = product_of_normals(predictors)
     own, zeros = first * width * predictors[4], np.zeros_like(mean)
     shift = 2 * second**2 * (first**2 * (predictors[2] - predictors[3]) + own)
@@ -130,7 +130,7 @@ def _with_common_parents(families: dict[int, list[int]]) -> dict[int, list[int]]
 
 
 def hubs_of(points: np.ndarray, scores: np.ndarray) -> list[int]:
-    """The coordinates that act on the sizes of many of these scores, which may be along any axes."""
+    """The coordinates that act on the sizes of many of these scores, which are along any axes."""
     normal, count = _standardised(np.clip(points, -5, 5)), points.shape[1]
     slopes = _standardised(_sizes(scores)) @ normal.T / count
     return _hubs(slopes / _chance(slopes, count), normal @ normal.T / count, True)

@@ -65,7 +65,8 @@ class Ladder(NamedTuple):
         """The log-weights that paths have when they end at these draws of the posterior."""
         walkers = self.walk.begin(key, self.walk.transport.inverse(points)[0])
         walkers = walkers._replace(temperature=walkers.temperature + 1)
-        return -self._along(key, walkers, np.append(self.temperatures[-2::-1], 0)).gains.sum(axis=0)
+        paths = self._along(key, walkers, np.append(self.temperatures[-2::-1], 0))
+        return np.asarray(-paths.gains.sum(axis=0))
 
     def _along(self, key: Array, walkers: Tempered, temperatures: np.ndarray) -> Paths:
         walk, starts, gains, chances = self.walk, walkers.extras, [], []
@@ -95,7 +96,9 @@ class _Pilot(NamedTuple):
 
     def ladder(self, walk: Walk, mode: Learnt) -> Ladder:
         temperatures = np.asarray(self.temperatures)[: int(self.count)]
-        return Ladder(walk, temperatures, mode.step, np.asarray(self.retraced), mode.window.values.size)
+        return Ladder(
+            walk, temperatures, mode.step, np.asarray(self.retraced), mode.window.values.size
+        )
 
 
 def efficiency(log_weights: np.ndarray) -> Any:

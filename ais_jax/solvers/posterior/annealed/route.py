@@ -13,7 +13,7 @@ from ais_jax.solvers.census import Census
 from ais_jax.solvers.posterior.annealed.chains import Chains, Draws, Learnt
 from ais_jax.solvers.posterior.annealed.final_sets import AnnealedSets
 from ais_jax.solvers.posterior.annealed.fit import alike, identity
-from ais_jax.solvers.posterior.annealed.paths import pilot
+from ais_jax.solvers.posterior.annealed.paths import Ladder, pilot
 from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, random_of
 from ais_jax.solvers.posterior.model import Model
 from ais_jax.solvers.posterior.search import first_scouts
@@ -22,7 +22,6 @@ from ais_jax.solvers.posterior.space import Space
 if TYPE_CHECKING:
     from ais_jax.solvers.posterior.problem import PosteriorProblem
 
-LEAST_BUDGET = 30_000
 _KEY, _LEARNING_SHARE = 2**20, 0.5
 # Chains whose means or widths still move by this much have not found the posterior.
 _MOST_DRIFT = 0.6
@@ -30,6 +29,11 @@ _MOST_DRIFT = 0.6
 _NEGLIGIBLE = 14
 _FEW_EXPLORERS = 4
 _MOST_GIVEN, _FEWEST_IN_MODE, _SEPARATED = 8192, 32, 12
+
+
+def least_budget(dim: int) -> int:
+    """With less, the chains could not even begin."""
+    return 30_000 + 30 * dim
 
 
 def anneal(
@@ -45,7 +49,8 @@ def anneal(
         chains = Chains(keys[1], walk, loop, int(_LEARNING_SHARE * (problem.cap - spent - cost)))
         found = chains.learn(_starts(problem, keys[0], summits), groups)
         modes, spent = _that_matter(found), spent + cost + chains.spent
-        maps, ladders, left = alike([it.transport for it in modes]), [], problem.cap - spent
+        maps, left = alike([it.transport for it in modes]), problem.cap - spent
+        ladders: list[Ladder] = []
         for number, mode in enumerate(modes):
             rest = maps[:number] + maps[number + 1 :]
             others = jax.tree.map(lambda *it: np.stack(it), *rest) if rest else None
@@ -60,10 +65,12 @@ def anneal(
 
 
 def _starts(problem: "PosteriorProblem", key: jax.Array, summits: np.ndarray) -> np.ndarray:
-    """Columns for the explorers: the user's, the summits, and the others near them or the prior's."""
+    """Columns for the explorers: the user's, the summits, and others nearby or from the prior."""
     origin, random = problem.origin, random_of(key)
     given = origin.points.shape[1]
-    scouts = np.asarray(first_scouts(key, problem.space, origin.points, origin.prior, given + WIDTH))
+    scouts = np.asarray(
+        first_scouts(key, problem.space, origin.points, origin.prior, given + WIDTH)
+    )
     known, others = np.hstack([scouts[:, :given], summits.T])[:, : WIDTH // 2], scouts[:, given:]
     if origin.prior is None:
         others = scouts[:, :1] + random.uniform(-2, 2, others.shape)
@@ -84,9 +91,13 @@ def _given(
     if not walk.has_gradient:
         return [(points[:, it], None) for it in _groups(points, np.arange(count))], 0
     batches = np.resize(np.arange(count), (-(-count // WIDTH), WIDTH))
-    found = loop.once(lambda: [walk.begin(key, points[:, it]).extras for it in batches], batches.size)
+    found = loop.once(
+        lambda: [walk.begin(key, points[:, it]).extras for it in batches], batches.size
+    )
     scores = np.hstack([it.scores for it in found])[:, :count]
-    is_usable = np.isfinite(np.hstack([it.log_density for it in found])[:count] + scores.sum(axis=0))
+    is_usable = np.isfinite(
+        np.hstack([it.log_density for it in found])[:count] + scores.sum(axis=0)
+    )
     if is_usable.mean() < 0.5:
         raise ValueError(
             "log_density or its gradient is not finite at most of draws, so they are not draws of "

@@ -2,7 +2,7 @@
 
 ``Marginals`` gives each coordinate its skew and its tails, ``Affine`` correlates them, and
 layers of ``Conditionals`` make the place and the width of some depend on others, as in a hierarchy.
-Points are columns. The same code runs on NumPy's arrays while a map is fitted, and on JAX's afterwards.
+Points are columns. The same code runs in NumPy while a map is fitted, and in JAX afterwards.
 """
 
 import math
@@ -162,7 +162,7 @@ class Conditionals(NamedTuple):
 
 
 class Transport(NamedTuple):
-    """The stages, and then a scale, a rotation and a shift that put all back into the model's units.
+    """The stages, and then a scale, a rotation and a shift back into the model's units.
 
     Attributes:
         layers: The lowest level of the hierarchy comes first, and so is applied last.

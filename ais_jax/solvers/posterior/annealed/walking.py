@@ -96,7 +96,9 @@ class Walk:
 
     def on_device(self, array: np.ndarray) -> Array:
         """A part of a map, in the model's precision."""
-        placed: Array = jax.device_put(array.astype(self.dtype) if array.dtype.kind == "f" else array)
+        placed: Array = jax.device_put(
+            array.astype(self.dtype) if array.dtype.kind == "f" else array
+        )
         return placed
 
     @functools.cached_property

@@ -1,0 +1,140 @@
+"""Which route ``sample`` takes: a mixture while that is enough, and otherwise annealing."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ais_jax._device import refuse_oversized
+from ais_jax._pytree import static
+from ais_jax.functions.evaluator import Memory
+from ais_jax.runtime.loop import Loop
+from ais_jax.solvers.attempts import Attempt
+from ais_jax.solvers.posterior.annealed.final_sets import AnnealedSets
+from ais_jax.solvers.posterior.annealed.route import anneal, least_budget
+from ais_jax.solvers.posterior.annealed.walking import random_of
+from ais_jax.solvers.posterior.final_sets import PosteriorSets
+from ais_jax.solvers.posterior.mixture import MixtureProblem, Search
+from ais_jax.solvers.posterior.modes import summits_are_typical
+from ais_jax.solvers.posterior.search import Modes, measure
+from ais_jax.solvers.solve import FinalSets, require_budget
+
+# Up to the first dimension the mixture is always tried. Beyond the second, nothing is climbed.
+_FEW_DIMENSIONS, _MOST_CLIMBED = 32, 300
+# A mixture cannot learn from Laplace approximations whose log-weights spread more than this.
+_MOST_SPREAD = 2.0
+# Nor is it kept if a smaller share of its draws is effective.
+_LEAST_SHARE = 0.03
+# By itself it turns to annealing only if this many times the least budget is left.
+_ROOM = 2.5
+_MOST_MODES = 8
+
+
+class PosteriorProblem(MixtureProblem):
+    """The checked arguments of ``sample``.
+
+    Attributes:
+        draws: The user's draws of the posterior, as columns.
+    """
+
+    method: str = static()
+    draws: Array | None
+
+    @property
+    def _dim(self) -> int:
+        return len(self.origin.points)
+
+    def fit(self, loop: Loop) -> FinalSets[Any]:
+        if self.method != "annealed":
+            return super().fit(loop)
+        if not loop.may_grow:
+            raise ValueError(
+                'draws and method="annealed" choose their work as they go, so they cannot be used '
+                "inside jit, vmap, grad, replicate or study. Call sample in a Python loop, or use "
+                "the method ais_jax.annealed."
+            )
+        require_budget(self.cap, least_budget(self._dim))
+        return self._search_and_learn(loop, Memory(), None)
+
+    def refit(self, earlier: Attempt) -> FinalSets[Any]:
+        if isinstance(final := earlier.final, AnnealedSets):
+            return anneal(self, earlier.loop, final.model.space, final.centres.T, 0)
+        assert isinstance(final, PosteriorSets)
+        if not earlier.result.reliable and self._could_anneal(earlier.loop, final.fitted.modes, 0):
+            return self._annealed(earlier.loop, final.fitted.modes, 0)
+        return super().refit(earlier)
+
+    def has_other_way(self, attempt: Attempt) -> bool:
+        if not isinstance(final := attempt.final, PosteriorSets) or not attempt.loop.may_grow:
+            return False
+        spent = attempt.spent + attempt.reserved
+        return (
+            self._could_anneal(attempt.loop, final.fitted.modes, spent)
+            and attempt.result._is_misfit
+        )
+
+    def _may_anneal(self, loop: Loop, spent: int) -> bool:
+        is_free = self.method == "auto" and self.uses_gradient and loop.may_grow
+        return is_free and self.cap - spent >= _ROOM * least_budget(self._dim)
+
+    def _could_anneal(self, loop: Loop, modes: Modes, spent: int) -> bool:
+        """Annealing does not mend a search that is incomplete, and holds only a few modes."""
+        if not self._may_anneal(loop, spent) or modes.census.was_still_finding:
+            return False
+        return not modes.crowding.raised and int(np.sum(modes.is_mode)) <= _MOST_MODES
+
+    def _annealed(self, loop: Loop, modes: Modes, spent: int) -> AnnealedSets:
+        space = self.space.windowed(modes.points, modes.roots, modes.shares)
+        summits = np.asarray(modes.points)[np.asarray(modes.shares > 0) | np.asarray(modes.is_mode)]
+        return anneal(self, loop, space, summits, spent)
+
+    def _search_and_learn(self, loop: Loop, memory: Memory, wanted: float | None) -> FinalSets[Any]:
+        is_chosen = self.method == "annealed"
+        if not (is_chosen or self._may_anneal(loop, 0)):
+            return super()._search_and_learn(loop, memory, wanted)
+        if self._dim > _MOST_CLIMBED and self.space.periods is None:
+            return anneal(self, loop, self.space, np.zeros((0, self._dim)), 0)
+        search, first = self._first_wave(loop, memory, wanted)
+        if is_chosen or self._dim > _FEW_DIMENSIONS:
+            modes = measure(first.found, search.model, search.budget, search.loop)
+            spent = int(modes.num_evaluations) - memory.saved
+            if is_chosen:
+                return self._annealed(loop, modes, spent)
+            spent += search.budget.width
+            if _spread(search, modes) > _MOST_SPREAD and self._may_anneal(loop, spent):
+                return self._annealed(loop, modes, spent)
+            first = first._replace(found=first.found._replace(spent=np.int32(spent)))
+        return self._go_on(loop, memory, wanted, search, first)
+
+    def _learn(self, loop: Loop, *plan: Any) -> FinalSets[Any]:
+        refuse_oversized(
+            float(self.budget) * (self._dim + 2),
+            self.origin.points.dtype.itemsize,
+            "Lower the budget.",
+        )
+        final = super()._learn(loop, *plan)
+        assert isinstance(final, PosteriorSets)
+        if not self._may_anneal(loop, 0):
+            return final
+        _, modes, rounds, far_values = final.fitted
+        assert far_values is not None
+        spent = int(modes.num_evaluations + rounds.round * rounds.width) + len(far_values)
+        # Around a summit that is far from the mass, as in a funnel, even weights can deceive.
+        is_enough = rounds.effective_share() > _LEAST_SHARE and summits_are_typical(modes, rounds)
+        if is_enough or not self._could_anneal(loop, modes, spent := spent - final.unspent):
+            return final
+        return self._annealed(loop, modes, spent)
+
+
+def _spread(search: Search, modes: Modes) -> float:
+    """The standard deviation of the log-weights of the heaviest Laplace approximation, robustly."""
+    best = int(np.argmax(modes.shares))
+    point, root = np.asarray(modes.points)[best], np.asarray(modes.roots)[best]
+    normals = random_of(search.key).normal(size=(len(point), search.budget.width))
+    columns: Any = (point[:, None] + root @ normals).astype(point.dtype)
+    model = dataclasses.replace(search.model, raises_on_nan=False)
+    values = np.asarray(search.loop.once(lambda: model.values(columns), len(columns.T)))
+    log_weights = np.nan_to_num(values + (normals**2).sum(axis=0) / 2, nan=-1e30, neginf=-1e30)
+    low, high = np.quantile(log_weights, [0.16, 0.84])
+    return float(high - low) / 2 if low > -1e30 else np.inf
