@@ -23,7 +23,8 @@ from ais_jax.solvers.solve import FinalSets, require_budget
 # Up to the first dimension the mixture is always tried. Beyond the second, nothing is climbed.
 _FEW_DIMENSIONS, _MOST_CLIMBED = 32, 300
 # A mixture cannot learn from Laplace approximations whose log-weights spread more than this.
-_MOST_SPREAD = 2.0
+_MOST_SPREAD, _SPREAD_IN_NECK = 3.0, 1.2
+_MOST_CONVERGED, _FEW_SUMMITS = 0.55, 5
 # Nor is it kept if a smaller share of its draws is effective.
 _LEAST_SHARE = 0.03
 # By itself it turns to annealing only if this many times the least budget is left.
@@ -82,12 +83,11 @@ class PosteriorProblem(MixtureProblem):
         """Annealing does not mend a search that is incomplete, and holds only a few modes."""
         if not self._may_anneal(loop, spent) or modes.census.was_still_finding:
             return False
-        return not modes.crowding.raised and int(np.sum(modes.is_mode)) <= _MOST_MODES
+        return not modes.crowding.raised and len(_summits(modes)) <= _MOST_MODES
 
     def _annealed(self, loop: Loop, modes: Modes, spent: int) -> AnnealedSets:
         space = self.space.windowed(modes.points, modes.roots, modes.shares)
-        summits = np.asarray(modes.points)[np.asarray(modes.shares > 0) | np.asarray(modes.is_mode)]
-        return anneal(self, loop, space, summits, spent)
+        return anneal(self, loop, space, _summits(modes), spent)
 
     def _search_and_learn(self, loop: Loop, memory: Memory, wanted: float | None) -> FinalSets[Any]:
         is_chosen = self.method == "annealed"
@@ -96,13 +96,19 @@ class PosteriorProblem(MixtureProblem):
         if self._dim > _MOST_CLIMBED and self.space.periods is None:
             return anneal(self, loop, self.space, np.zeros((0, self._dim)), 0)
         search, first = self._first_wave(loop, memory, wanted)
-        if is_chosen or self._dim > _FEW_DIMENSIONS:
+        # In a funnel the climbs all run down one neck, and few of them converge.
+        are_lost = np.asarray(first.climbs.converged).mean() < _MOST_CONVERGED
+        are_lost &= int(first.found.survey.count) <= _FEW_SUMMITS
+        if is_chosen or are_lost or self._dim > _FEW_DIMENSIONS:
             modes = measure(first.found, search.model, search.budget, search.loop)
             spent = int(modes.num_evaluations) - memory.saved
             if is_chosen:
                 return self._annealed(loop, modes, spent)
             spent += search.budget.width
-            if _spread(search, modes) > _MOST_SPREAD and self._may_anneal(loop, spent):
+            spread = _spread(search, modes)
+            is_hopeless = are_lost and _SPREAD_IN_NECK < spread < np.inf
+            is_hopeless |= self._dim > _FEW_DIMENSIONS and spread > _MOST_SPREAD
+            if is_hopeless and self._may_anneal(loop, spent):
                 return self._annealed(loop, modes, spent)
             first = first._replace(found=first.found._replace(spent=np.int32(spent)))
         return self._go_on(loop, memory, wanted, search, first)
@@ -125,6 +131,10 @@ class PosteriorProblem(MixtureProblem):
         if is_enough or not self._could_anneal(loop, modes, spent := spent - final.unspent):
             return final
         return self._annealed(loop, modes, spent)
+
+
+def _summits(modes: Modes) -> np.ndarray:
+    return np.asarray(np.asarray(modes.points)[np.asarray(modes.shares) > 0])
 
 
 def _spread(search: Search, modes: Modes) -> float:
