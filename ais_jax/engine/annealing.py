@@ -118,6 +118,8 @@ class _Paths(NamedTuple):
             widths = jnp.maximum(walkers.points.std(axis=1), widths / 2)
             forces = jnp.mean(walkers.gradient**2, axis=1) if self.uses_gradient else 0
             steps = factor * widths / jnp.sqrt(jnp.maximum(forces * widths**2, 1))
+            if self.uses_gradient:  # After a quarter of a turn, a walker begins to come back.
+                steps = jnp.minimum(steps, widths * np.pi / 2 / self.num_steps)
             walkers, chances = self._moved(fold_in(key, 1), walkers, steps)
             factor = jnp.minimum(factor * jnp.exp(chances.mean() - rate), 3)
             return (fold_in(key, 2), walkers, widths, factor), (steps, spread(gains))

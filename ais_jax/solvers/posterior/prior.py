@@ -68,7 +68,7 @@ class Prior(NamedTuple):
         is_named = isinstance(prior, dict)
         paths, structure = jax.tree.flatten_with_path(prior, lambda it: not isinstance(it, dict))
         parts = [_parts(law, f"prior{jax.tree_util.keystr(path)}") for path, law in paths]
-        if not parts:
+        if not parts or not all(parts):
             raise ValueError("prior must hold at least one distribution.")
         laws, supports = zip(*(it for each in parts for it in each), strict=True)
         law = laws[0] if len(laws) == 1 else Product(laws)

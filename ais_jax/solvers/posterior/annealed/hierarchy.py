@@ -164,7 +164,7 @@ def _further(effects: np.ndarray, between: np.ndarray, chosen: list[int]) -> np.
     explained = np.linalg.solve(between[np.ix_(chosen, chosen)], between[chosen])
     variances = 1 - (between[chosen] * explained).sum(axis=0)
     left = effects - effects[..., chosen] @ explained
-    return np.where(variances > 1e-3, left / np.sqrt(variances), 0)
+    return np.where(variances > 1e-3, left / np.sqrt(np.maximum(variances, 1e-3)), 0)
 
 
 def _scales(
