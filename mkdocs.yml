@@ -45,6 +45,7 @@ nav:
   - Which method do I want?: index.md
   - One call:
       - A posterior: sample.md
+      - Hierarchies and many dimensions: annealing.md
       - A rare event: probability.md
       - An integral: integrate.md
       - Reading the verdict: verdict.md

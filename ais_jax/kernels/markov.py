@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ais_jax._compiling import compiled
 from ais_jax.kernels import noise
 
 
@@ -39,7 +40,7 @@ class Walkers(NamedTuple):
 W = TypeVar("W", bound=Evaluated)
 
 
-@jax.jit(inline=True)
+@compiled()
 def metropolis(key: Array, old: W, new: W, log_factor: ArrayLike = 0) -> tuple[W, Array]:
     """Accept or reject each of the new walkers. Also returns the chance that each had.
 
@@ -93,12 +94,12 @@ def hamiltonian(
     return metropolis(key, walkers, ends, jnp.sum(first**2 - last**2, axis=0) / 2)
 
 
-@jax.jit(static_argnums=(1, 2), inline=True)
+@compiled(static=(1, 2))
 def jitter(key: Array, count: int, dtype: Any) -> Array:
     """A factor for each walker's step. A few are small, so that a narrow place traps nobody."""
     return jnp.minimum(8 * (share := noise.uniform(key, (count,), dtype)), 0.7 + 0.6 * share)
 
 
-@jax.jit(inline=True)
+@compiled()
 def _normals(key: Array, walkers: Evaluated) -> Array:
     return noise.normal(noise.fold_in(key, 0), walkers.points.shape, walkers.points.dtype)

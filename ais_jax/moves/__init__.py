@@ -1,4 +1,4 @@
-"""The moves of a population. Each is written with the public interface alone."""
+"""The moves of a population. Each is a rule, as a user could write one."""
 
 from ais_jax.moves.base import Move
 from ais_jax.moves.hamiltonian import Hamiltonian

@@ -108,6 +108,7 @@ ENGINE = {
     "pmc": engine(lambda: aj.pmc(mixture())),
     "lais": engine(lambda: aj.lais(mixture())),
     "gramis": engine(lambda: aj.gramis(mixture())),
+    "annealed": engine(lambda: aj.annealed(student(), 8), [1000, 1000]),
     "variance": engine(lambda: aj.wais(student(), adaptation.Variance())),
     "optimal weights": engine(lambda: aj.ais(mixture(), adaptation.OptimalWeights())),
     "importance_sample": engine(lambda: aj.Method(mixture()), [100_003], keep_draws=False),

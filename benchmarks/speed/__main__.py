@@ -10,8 +10,8 @@ from benchmarks.speed import page
 from benchmarks.speed.harness import ROOT, Bench, UnavailableError
 
 SECTIONS = (
-    "wais", "amis", "mpmc", "pmc", "integrate", "nuts", "evidence", "probability",
-    "mapped", "waiting", "settings", "floor", "growth",
+    "wais", "amis", "mpmc", "pmc", "integrate", "nuts", "evidence", "hierarchies",
+    "probability", "mapped", "waiting", "settings", "floor", "growth",
 )  # fmt: skip
 PAGE, FIGURES = ROOT / "docs" / "performance.md", ROOT / "build" / "bench"
 

@@ -56,11 +56,11 @@ def library(name, folder):
     return times | {"ess": np.median(ess[1:]), "reliable": np.all(reliable), "error": error}
 
 
-def _numpyro(model):
+def numpyro_steps(model, dense=True):
     """`start(key)`, `warm_up(state)` and `draw(state)`. The last two give a state and draws."""
     from numpyro.infer import NUTS
 
-    kernel = NUTS(potential_fn=lambda x: -model.log_density(x), dense_mass=True)
+    kernel = NUTS(potential_fn=lambda x: -model.log_density(x), dense_mass=dense)
 
     def step(state, _):
         state = kernel.sample(state, (), {})
@@ -100,12 +100,17 @@ def _blackjax(model):
 
 
 def nuts(peer, name, folder):
+    return chains(
+        {"NumPyro": numpyro_steps, "BlackJAX": _blackjax}[peer], lambda: load(name, folder)
+    )
+
+
+def chains(steps, make_model, seed=0, **options):
     """One chain on each core, compiled ahead of time, so that no timed step can compile."""
     from numpyro.diagnostics import effective_sample_size
 
     jax.config.update("jax_num_cpu_devices", cores())
-    model = load(name, folder)
-    start, warm_up, draw = {"NumPyro": _numpyro, "BlackJAX": _blackjax}[peer](model)
+    start, warm_up, draw = steps(model := make_model(), **options)
 
     def compiled(function, state):
         return timed(lambda: jax.pmap(function).lower(state).compile())
@@ -113,7 +118,7 @@ def nuts(peer, name, folder):
     def run(function, state):
         return timed(lambda: jax.block_until_ready(function(state)))
 
-    starting, state = run(jax.pmap(start), jax.random.split(jax.random.PRNGKey(0), cores()))
+    starting, state = run(jax.pmap(start), jax.random.split(jax.random.PRNGKey(seed), cores()))
     compiling, advance = compiled(warm_up, state)
     try:
         task = ThreadPoolExecutor(1).submit(run, advance, state)
@@ -133,9 +138,12 @@ def nuts(peer, name, folder):
         "warm_up": warming,
         "drawing": drawing,
         "ess": effective_sample_size(draws).min(),
-        "error": worst_error(model, draws.reshape(-1, model.dim)),
         "is_bound": False,
-    }
+    } | (
+        {"error": worst_error(model, draws.reshape(-1, model.dim))}
+        if hasattr(model, "constrain")
+        else {}
+    )
 
 
 def compare(bench, name, setting=STANDARD, peers=PEERS):

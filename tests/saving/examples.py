@@ -70,6 +70,9 @@ EXAMPLES = {
     "result": lambda: aj.run(KEY, aj.Target(bell, jnp.subtract, (1.0,)), METHOD, SCHEDULE),
     "replicates": lambda: aj.replicate(KEY, bell, METHOD, SCHEDULE, 2),
     "posterior": lambda: aj.sample(KEY, lambda p: bell(p["a"]), {"a": np.zeros(1)}, 2200),
+    "annealed": lambda: aj.sample(
+        KEY, lambda x: (bell(x), x[0] > 1), [0.0], method="annealed", has_aux=True, stderr=0.1
+    ),
     "rare_event": lambda: aj.probability(KEY, jnp.sum, aj.Gaussian([0.0], 1.0), 4, 1000),
     "integral": lambda: aj.integrate(KEY, lambda x: jnp.exp(bell(9 * x)), [(0, 1)], 2000),
     "paths": lambda: aj.paths.first_passage(

@@ -29,7 +29,7 @@ _MOST_CONVERGED, _FEW_SUMMITS = 0.55, 5
 _LEAST_SHARE = 0.03
 # By itself it turns to annealing only if this many times the least budget is left.
 _ROOM = 2.5
-_MOST_MODES = 8
+_MOST_MODES, _MOST_ATTEMPTS, _FEWEST_TO_TEACH = 8, 3, 300
 
 
 class PosteriorProblem(MixtureProblem):
@@ -60,20 +60,24 @@ class PosteriorProblem(MixtureProblem):
 
     def refit(self, earlier: Attempt) -> FinalSets[Any]:
         if isinstance(final := earlier.final, AnnealedSets):
-            return anneal(self, earlier.loop, final.model.space, final.centres.T, 0)
+            # The weighted paths have reached further than the chains, so they teach the next map.
+            is_usable = earlier.result.ess > _FEWEST_TO_TEACH
+            taught = self.replace(draws=final.resampled(earlier.state)) if is_usable else self
+            return anneal(taught, earlier.loop, final.model.space, final.centres.T, 0)
         assert isinstance(final, PosteriorSets)
         if not earlier.result.reliable and self._could_anneal(earlier.loop, final.fitted.modes, 0):
             return self._annealed(earlier.loop, final.fitted.modes, 0)
         return super().refit(earlier)
 
     def has_other_way(self, attempt: Attempt) -> bool:
-        if not isinstance(final := attempt.final, PosteriorSets) or not attempt.loop.may_grow:
+        if not attempt.loop.may_grow:
             return False
         spent = attempt.spent + attempt.reserved
-        return (
-            self._could_anneal(attempt.loop, final.fitted.modes, spent)
-            and attempt.result._is_misfit
-        )
+        if isinstance(final := attempt.final, PosteriorSets):
+            has_room = self._could_anneal(attempt.loop, final.fitted.modes, spent)
+        else:
+            has_room = self.cap > 2 * spent and len(attempt.earlier) + 1 < _MOST_ATTEMPTS
+        return has_room and attempt.result._is_misfit
 
     def _may_anneal(self, loop: Loop, spent: int) -> bool:
         is_free = self.method == "auto" and self.uses_gradient and loop.may_grow

@@ -32,8 +32,8 @@ from ais_jax.solvers.posterior.modes import Hills, Mode, modes_of, table
 
 _TAIL_REMEDY = (
     "The heaviest draw is at {point}, farthest out along {coordinate}. If it is on another peak, "
-    "give it in starts=. If not, raise the budget, reparameterise to bring {coordinate} nearer to "
-    "a normal, or use NUTS."
+    "give it in starts=. If not, raise the budget, or reparameterise to bring {coordinate} nearer "
+    "to a normal."
 )
 _REWEIGHTED_REMEDY = (
     "The new density is too far from the old along {coordinate} for these draws: call sample on it."
@@ -42,6 +42,10 @@ _SEARCH_REMEDY = (
     "Narrower bounds, or the prior as init, make the search shorter. Inside jit, vmap, replicate "
     "and study it cannot go on."
 )
+
+OTHER_FORM = "Raise the budget, or write the model in its other form, centred or non-centred."
+# The warnings that blame the proposal are known by these words.
+_OF_MISFIT = _TAIL_REMEDY, OTHER_FORM, "The stages disagree"
 
 # A value that is constant in exact arithmetic varies by up to this many roundings.
 _ROUNDINGS = 8
@@ -216,7 +220,7 @@ class Posterior(Result):
         """Whether the verdict fails, and only because the proposal does not fit."""
         fatal = [it for it in self._once(_diagnosis).findings if np.asarray(it.fatal)]
         return bool(fatal) and all(
-            _TAIL_REMEDY in it.template or "stages disagree" in it.template for it in fatal
+            any(words in it.template for words in _OF_MISFIT) for it in fatal
         )
 
     def _tails_of_std(self) -> Divergence | None:

@@ -25,7 +25,7 @@ from ais_jax.solvers.posterior.annealed.transport import TransportMixture
 from ais_jax.solvers.posterior.annealed.walking import WIDTH
 from ais_jax.solvers.posterior.final_sets import empty_sets, finished, summed, weighted_draws
 from ais_jax.solvers.posterior.modes import Hills
-from ais_jax.solvers.posterior.result import Posterior, as_posterior
+from ais_jax.solvers.posterior.result import OTHER_FORM, Posterior, as_posterior
 from ais_jax.solvers.posterior.space import Space
 from ais_jax.solvers.solve import power_of_two, short_of_tolerance
 
@@ -112,9 +112,8 @@ class AnnealedSets(StoredSets):
             variance**0.5 <= (self.stderr or np.inf) and 1 / (weights @ weights) >= (self.ess or 0)
         ):
             return False
-        # More paths can mend a heavy tail of the weights, but not what went wrong before them.
-        is_hopeless = any(it.fatal for it in self.findings) or self.census.was_still_finding
-        return bool(is_hopeless or self.conclude(state, done).reliable)
+        # More paths can mend a heavy tail of the weights, but not a neck that none can enter.
+        return not self.conclude(state, done)._is_misfit or bool(self._stuck(state, done).fatal)
 
     def shortfall(self, state: Sets, result: Any) -> Finding:
         errors = self.layout.flatten(result.mean.stderr) if self.stderr else 0.0
@@ -169,10 +168,15 @@ class AnnealedSets(StoredSets):
             # A random walk is rejected too often everywhere for this to tell anything.
             self.ladders[0].walk.has_gradient and bool(rates.min() < _LEAST_RATE),
             "Most moves are rejected at one end of {coordinate}, as in the neck of a funnel, so "
-            "the paths may not reach all of the mass there. Write the model in its other form, "
-            "centred or non-centred, or give that parameter a prior that keeps it from that end.",
+            "the paths may not reach all of the mass there. " + OTHER_FORM,
             coordinate=rates.argmin(),
         )
+
+    def resampled(self, state: Sets) -> Array:
+        """The ends of the paths, as columns of equal weight."""
+        weights = np.nan_to_num(_weights(state, done := int(state.done)))
+        places = np.searchsorted(weights.cumsum(), (np.arange(len(weights)) + 0.5) / len(weights))
+        return jnp.asarray(_columns(state, "points", done).take(places, 1, mode="clip"), self.dtype)
 
     @property
     def centres(self) -> np.ndarray:
@@ -206,7 +210,7 @@ def _too_much_missed(share: float) -> Finding:
     return Finding(
         share > _MOST_MISSED,
         "The chains found {percent:.1f}% or more of the posterior where the annealed paths do not "
-        "reach. Raise the budget, or write the model in its other form, centred or non-centred.",
+        "reach. " + OTHER_FORM,
         percent=100 * share,
     )
 

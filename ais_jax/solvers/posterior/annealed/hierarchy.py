@@ -105,6 +105,9 @@ def _families(points: np.ndarray, scores: np.ndarray, sizes: np.ndarray) -> dict
     families: dict[int, list[int]] = {}
     is_parent, is_free = is_hub | (follows.sum(axis=1) >= _PARENTS), np.ones(dim, bool)
     is_parent |= is_leader.sum(axis=0) >= _PARENTS
+    # A scale stays a parent even if its child must wait for the next layer.
+    is_clear = np.abs(effects[np.arange(dim), strongest]) > _SIGMAS
+    is_parent[strongest[is_clear & (np.abs(strengths) > np.abs(strengths[strongest]))]] = True
     for child in np.lexsort([-np.abs(strengths), is_leader.any(axis=0)]):
         allowed = is_free & is_other[child]
         scales = [] if is_parent[child] else _scales(effects[child], between, allowed, is_hub)
