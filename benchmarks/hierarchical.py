@@ -41,9 +41,13 @@ def nuts(target, draws=5000, chains=4, seed=0):
     return np.asarray(mcmc.get_samples(group_by_chain=True))
 
 
-def with_nuts(target):
+def with_nuts(name, target):
     """Every mean, from a long run, for a model that has no exact answer."""
-    draws = nuts(target).reshape(-1, target.dim)
+    if name == "horseshoe, centred":  # NUTS is biased in this form, so it is given the other.
+        draws = nuts(TARGETS["horseshoe"]()).reshape(-1, target.dim)
+        draws = np.hstack([draws[:, :22], draws[:, 22:] * np.exp(draws[:, :1] + draws[:, 2:22])])
+    else:
+        draws = nuts(target).reshape(-1, target.dim)
     return target._replace(mean=draws.mean(axis=0), sd=draws.std(axis=0))
 
 
@@ -105,7 +109,7 @@ if __name__ == "__main__":
         given = nuts(target, 1000).reshape(-1, target.dim) if arguments.draws else None
         report(
             name,
-            target if target.mean is not None else with_nuts(target),
+            target if target.mean is not None else with_nuts(name, target),
             arguments.replicates,
             given,
         )

@@ -290,15 +290,13 @@ def _probes(walk: Walk, key: Array) -> np.ndarray:
     """
     random, dim = random_of(fold_in(key, 0)), len(walk.transport.centre)
     normals = random.normal(size=(dim, _PROBES * WIDTH))
-    parents = np.concatenate([it.parents[0] for it in walk.transport.layers])
-    slopes = np.concatenate([it.slopes[0, 0] for it in walk.transport.layers])
-    if has_parents := slopes.any():
-        children = random.choice(np.flatnonzero(slopes), len(normals.T))
-        depths = np.sign(slopes[children]) * random.uniform(*_PROBED, len(children))
-        normals[parents[children], np.arange(len(children))] = depths
+    each = (zip(it.parents[0], it.slopes[0, 0], strict=True) for it in walk.transport.layers)
+    if ends := [(parent, np.sign(slope)) for layer in each for parent, slope in layer if slope]:
+        parents, sides = random.choice(ends, count := len(normals.T)).T
+        normals[parents.astype(int), np.arange(count)] = sides * random.uniform(*_PROBED, count)
     found = [walk.begin(key, it).extras for it in np.hsplit(normals, _PROBES)]
-    each = [np.where(it.log_density > -np.inf, [it.points, it.scores], np.nan) for it in found]
-    return np.concatenate(each, axis=2, dtype=float) * (1 if has_parents else np.nan)
+    usable = [np.where(it.log_density > -np.inf, [it.points, it.scores], np.nan) for it in found]
+    return np.concatenate(usable, axis=2, dtype=float) * (1 if ends else np.nan)
 
 
 def _best(explorers: Window) -> float:

@@ -11,7 +11,7 @@ from ais_jax.solvers.posterior.annealed.transport import (
     Transport,
 )
 
-_LEAST_RANK, _MOST_LAYERS = 32, 4
+_LEAST_RANK, _MOST_LAYERS, _MOST_PADDED = 32, 4, 200
 # A layer must raise the mean log-likelihood of the draws by this much.
 _LEAST_GAIN, _LEAST_GAIN_OF_ROTATION = 0.03, 0.3
 _MOST_ROTATED, _STRONG_CORRELATIONS = 1024, 4.0
@@ -27,7 +27,7 @@ def identity(dim: int) -> Transport:
     rank, zeros, ones = min(dim, _LEAST_RANK), np.zeros((dim, 1)), np.ones((dim, 1))
     marginals = Marginals(np.stack([zeros, ones / 2, ones / 2, zeros, zeros]))
     affine = Affine(np.zeros((dim, rank)), np.ones((rank, 1)), ones, zeros)
-    return Transport(marginals, affine, (no_parents(dim),), ones, zeros)
+    return Transport(marginals, affine, _padded([], dim), ones, zeros)
 
 
 def alike(maps: list[Transport]) -> list[Transport]:
@@ -102,9 +102,15 @@ def _fit_stages(points: np.ndarray, scores: np.ndarray | None, count: int) -> Tr
         (affine, uncorrelated, volume), layers = refitted, [*layers, layer]
         is_child |= has_slope.any(axis=0)
         is_parent[layer.parents[0, has_slope[0]]] = True
-    # Another depth compiles again, so there are few to choose from.
-    layers += [no_parents(len(points))] * (len(layers) in (0, 3))
-    return Transport(_fit_marginals(uncorrelated, is_parent), affine, tuple(layers), units, centre)
+    return Transport(
+        _fit_marginals(uncorrelated, is_parent), affine, _padded(layers, len(points)), units, centre
+    )
+
+
+def _padded(layers: list[Conditionals], dim: int) -> tuple[Conditionals, ...]:
+    """Another depth compiles again, which in few dimensions costs more than an idle layer."""
+    is_padded = len(layers) in (0, _MOST_LAYERS - 1) and dim <= _MOST_PADDED
+    return (*layers, *[no_parents(dim)] * is_padded)
 
 
 def _decorrelated(
