@@ -163,7 +163,7 @@ class AnnealedSets(StoredSets):
         order = np.argsort(_columns(state, "points", done)[:, counts], axis=1)
         chances = _columns(state, "chances", done)[counts]
         ends = np.stack([chances[order[:, :_OUTERMOST]], chances[order[:, -_OUTERMOST:]]])
-        rates = ends.mean(axis=2).min(axis=0) / chances.mean()
+        rates = (ends.mean(axis=2).min(axis=0) + 1e-9) / (chances.mean() + 1e-9)
         return Finding(
             # A random walk is rejected too often everywhere for this to tell anything.
             self.ladders[0].walk.has_gradient and bool(rates.min() < _LEAST_RATE),
