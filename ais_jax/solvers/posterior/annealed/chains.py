@@ -24,6 +24,7 @@ _LEAST_EXPLORATIONS, _MOST_EXPLORATIONS = 3, 16
 _LEAST_MOVES, _MOST_WINDOWS, _MOST_MODES = 24, 24, 8
 # Chains have settled once no mean or log-width is this far from the map's, in its own units.
 _SETTLED = 0.3
+_MOST_WIDENING, _MOST_LATE = 30, 4
 # The batches of probes in a window, and how far out they lie, in the map's units.
 _PROBES, _PROBED = 2, (2.5, 4.5)
 # Draws are thinned until their autocorrelation time is about this.
@@ -77,20 +78,23 @@ class Window(NamedTuple):
         points, scores = np.concatenate([np.array(self.columns), usable], axis=2)
         return fit_map(points, scores, usable.shape[2])
 
-    @property
-    def widths(self) -> np.ndarray:
-        """For each coordinate and chain, as its later draws and their scores suggest."""
+    def widths(self, most: float = _MOST_WIDENING) -> np.ndarray:
+        """For each coordinate and chain, as its later draws and their scores suggest.
+
+        On a straight slope the scores suggest no end, so a width is at ``most`` so many spreads.
+        """
         half = self.points.shape[2] // 2
         spreads = self.points[..., half:].std(axis=2)
         if self.scores is None:
             return np.asarray(spreads)
-        return np.asarray(np.sqrt(spreads / (self.scores[..., half:].std(axis=2) + 1e-100)))
+        suggested = np.sqrt(spreads / self.scores[..., half:].std(axis=2))
+        return np.asarray(np.fmin(suggested, most * spreads))
 
     @property
     def log_masses(self) -> np.ndarray:
         """Roughly the mass around each chain, up to a constant."""
         heights = self.values[:, self.values.shape[1] // 2 :].mean(axis=1)
-        masses = heights + np.log(self.widths).sum(axis=0)
+        masses = heights + np.log(self.widths(3)).sum(axis=0)
         return np.asarray(np.where(np.isfinite(masses), masses, -np.inf))
 
 
@@ -142,7 +146,7 @@ class Chains:
     def learn(self, starts: np.ndarray, groups: list[Draws]) -> list[Learnt]:
         """A map for each of the user's groups of draws, and for each mode that explorers find."""
         explorers, modes = self._explore(starts), list[Learnt]()
-        masses = explorers.log_masses
+        masses, late = explorers.log_masses, 0
         is_open = np.isfinite(masses)
         # The estimate of a mass is rough, and rougher in many dimensions.
         matters = masses > masses.max() - 12 - 1.5 * np.sqrt(len(starts))
@@ -158,10 +162,10 @@ class Chains:
                 new = self._from_explorer(explorers, best, modes)
             if new is not None:
                 is_in |= is_open & new.explains(explorers)
-                if (is_open & matters & ~is_in).any():
-                    # Those that were only late arrive soon, with the map to help them.
-                    is_in |= is_open & new.explains(self._through(new, explorers))
                 modes.append(new._replace(reached=int(is_in.sum())))
+            elif not groups and (late := late + 1) == _MOST_LATE:
+                # Probably the others are only late too. They soon arrive with a map to help them.
+                is_in |= modes[0].explains(self._through(modes[0], explorers))
             is_open &= ~is_in
         self.astray = int(is_open.sum())
         return modes or [Learnt(self.walk.transport, explorers)]
@@ -173,7 +177,7 @@ class Chains:
         walk = self.walk.through(identity(len(starts)), is_fitted=False)
 
         def step(last: Window, key: Array) -> Window:
-            widths = np.full(starts.shape, 0.1) if last.count == 0 else last.widths
+            widths = np.full(starts.shape, 0.1) if last.count == 0 else last.widths()
             steps = last.steps
             if last.count:
                 # A chain that has not moved knows nothing of its widths.
@@ -204,7 +208,7 @@ class Chains:
 
     def _from_explorer(self, explorers: Window, chain: int, known: list[Learnt]) -> Learnt | None:
         """The map of its mode, unless its copies go on to a known one."""
-        start, widths = explorers.points[:, chain, -1:], explorers.widths[:, chain, None]
+        start, widths = explorers.points[:, chain, -1:], explorers.widths(3)[:, chain, None]
         first = identity(len(start))._replace(centre=start, units=widths)
 
         window = self._windows(first, np.repeat(start, WIDTH, axis=1), known, is_fitted=False)

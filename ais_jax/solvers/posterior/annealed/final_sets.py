@@ -140,7 +140,7 @@ class AnnealedSets(StoredSets):
             log_z=widened_by(posterior.log_z, jnp.asarray(missed)),
             num_evaluations=jnp.asarray(self.spent + done * self.size),
             _proposal=TransportMixture(jax.tree.map(self.ladders[0].walk.on_device, maps)),
-            _hills=self._hills(done),
+            _hills=self._hills(result._record.setup.plan.capacity),
             _census=self.census,
         )
         return finished(posterior, result, state, self.model, self.args)
@@ -184,12 +184,12 @@ class AnnealedSets(StoredSets):
         origin = np.zeros((self.layout.size, 1))
         return np.hstack([it.walk.transport.forward(origin)[0] for it in self.ladders])
 
-    def _hills(self, done: int) -> Hills:
+    def _hills(self, capacity: int) -> Hills:
         peaks, count = (
             _located(self.model.space, self.centres.astype(self.dtype)),
             len(self.ladders),
         )
-        labels: Any = np.tile(np.repeat(np.arange(count, dtype=np.int32), WIDTH), done)
+        labels: Any = np.arange(capacity, dtype=np.int32) // WIDTH % count
         unused: Any = np.zeros((count, 0), self.dtype)
         is_mode: Any = np.ones(count, bool)
         hills: Hills = jax.device_put(Hills(peaks, unused, unused, unused, is_mode, None, labels))

@@ -135,7 +135,7 @@ def _fit_affine(points: np.ndarray, scores: np.ndarray | None) -> Affine:
         both = np.stack([offsets / scales])
     else:
         slopes = _tamed(scores - scores.mean(axis=1, keepdims=True))
-        scales = np.sqrt(_spread(offsets) / _spread(slopes))
+        scales = np.minimum(np.sqrt(_spread(offsets) / _spread(slopes)), 30 * _spread(offsets))
         both = np.stack([offsets / scales, slopes * scales])
     first, second = np.array_split(both, 2, axis=2)
     covariances = first @ first.mT / first.shape[2] + 1e-12 * np.eye(dim)
