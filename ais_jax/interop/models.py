@@ -73,7 +73,12 @@ class Unconstrained:
                     f"draws[{name!r}] has shape {values[name].shape}. It needs one axis of draws, "
                     f"as long as the others' and with the chains joined, before the shape {shape}."
                 )
-        return _inside(jax.vmap(self.unconstrain)(values), "draws")
+        free = jax.vmap(self.unconstrain)(values)
+        # A sampler's rounding can put a rare draw on a bound.
+        rows = (np.isfinite(it).reshape(len(it), -1).all(axis=1) for it in free.values())
+        if np.mean(is_inside := np.all([*rows], axis=0)) > 0.99:
+            free = {name: it[is_inside] for name, it in free.items()}
+        return _inside(free, "draws")
 
 
 def _inside(free: Values, argument: str) -> Values:

@@ -3,12 +3,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.scipy.stats import norm
 from scipy import stats
 
 import ais_jax as aj
-from ais_jax.solvers.posterior.annealed import fit, route
+from ais_jax.solvers.posterior import problem
+from ais_jax.solvers.posterior.annealed import fit, windows
 from ais_jax.solvers.posterior.annealed.transport import TransportMixture
 from benchmarks import hierarchical_targets as targets
+from tests.checks import assert_right
 
 KEY = jax.random.key(0)
 GROUPS = targets.groups(14, 0.2)
@@ -59,9 +62,9 @@ def test_a_map_is_right_deep_in_a_neck_that_its_draws_never_saw():
 
 def test_draws_are_split_only_where_they_lie_apart():
     points = funnel_draws(2000)[0][:3]
-    assert len(route._groups(points, np.arange(2000))) == 1
+    assert len(windows.clusters(points, np.arange(2000))) == 1
     points[1, :300] += 30
-    assert sorted(map(len, route._groups(points, np.arange(2000)))) == [300, 1700]
+    assert sorted(map(len, windows.clusters(points, np.arange(2000)))) == [300, 1700]
 
 
 def test_too_many_parameters_are_refused_before_any_evaluation():
@@ -139,6 +142,29 @@ def test_two_skewed_modes_keep_their_shares():
     heavy, light = result.modes
     assert abs(heavy.share.value - 0.7) < 4.5 * heavy.share.stderr < 0.03
     assert (heavy.mean[0], light.mean[0]) == pytest.approx((2, -2), abs=0.05)
+
+
+@pytest.mark.slow
+def test_mass_far_from_the_first_map_gets_its_own(monkeypatch):
+    def log_density(x, centre, width):
+        return jnp.logaddexp(norm.logpdf(x).sum(), norm.logpdf(x, centre, width).sum())
+
+    # Nothing is climbed, as in very many dimensions, so it is for the scouts to find these.
+    monkeypatch.setattr(problem, "_MOST_CLIMBED", 0)
+    for other in ((np.array([14.0, 0, 0]), 1.0), (np.zeros(3), 30.0)):
+        result = aj.sample(KEY, log_density, np.zeros(3), args=other, method="annealed")
+        assert result.reliable
+        assert_right(result.log_z, np.log(2), 0.05)
+        assert "2 modes" in str(result)
+
+
+@pytest.mark.slow
+def test_draws_across_the_end_of_a_period_make_one_mode():
+    draws = np.random.default_rng(0).vonmises(3, 8, (2000, 1))
+    result = aj.sample(KEY, lambda x: 8 * jnp.cos(x[0] - 3), periodic=(-np.pi, np.pi), draws=draws)
+    assert result.reliable
+    assert len(result.modes) == 1
+    assert_right(result.log_z, np.log(2 * np.pi * np.i0(8)), 0.01)
 
 
 @pytest.mark.slow

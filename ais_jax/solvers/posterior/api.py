@@ -88,7 +88,10 @@ def sample(
     target, method = Target(log_density, args=args), as_choice(method, "method", _METHODS)
     if isinstance(prior, FromUnitCube):
         _refuse_points(
-            init=init, bounds=bounds, draws=draws, starts=starts if len(starts) else None
+            init=init,
+            bounds=bounds,
+            draws=draws,
+            starts=None if starts is None or not len(starts) else starts,
         )
     known = None if prior is None else Prior.of(prior)
     origin, space, given = _places(init, starts, draws, bounds, periodic, known)

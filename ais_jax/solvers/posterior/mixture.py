@@ -126,15 +126,21 @@ class MixtureProblem(Problem):
         search = Search(phase_keys(self.key, 3)[0], model, given, prior, plan, search_loop)
         return search, first_wave(*search)
 
-    def _go_on(
-        self, loop: Loop, memory: Memory, wanted: float | None, search: Search, first: FirstWave
-    ) -> FinalSets[Any]:
+    def _all_modes(
+        self, loop: Loop, search: Search, first: FirstWave
+    ) -> tuple[Modes, SampleBudget]:
+        """The modes once the search has gone on, and the plan for what is left."""
         found, shares = first.found, self._shares()
         if loop.may_grow:
             with np.errstate(all="ignore"):  # Far from the mass, a density may be anything.
                 found = Waves(*search).go_on(first)
             shares = shares.after(int(found.spent), len(found.is_mode))
-        modes = measure(found, search.model, shares, search.loop)
+        return measure(found, search.model, shares, search.loop), shares
+
+    def _go_on(
+        self, loop: Loop, memory: Memory, wanted: float | None, search: Search, first: FirstWave
+    ) -> FinalSets[Any]:
+        modes, shares = self._all_modes(loop, search, first)
 
         def start(key: Array, rounds: int, width: int) -> Rounds:
             return Rounds.start(key, modes, rounds, width)

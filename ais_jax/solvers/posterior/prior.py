@@ -94,9 +94,7 @@ class Prior(NamedTuple):
             log_prior = base.log_prob_columns(self.law, self.layout.flatten(x)[:, None])[0]
             output = likelihood(x if self.transform is None else self.transform(x), *args)
             value, extras = as_pair(output) if has_aux else (output, None)
-            total = jnp.where(
-                log_prior > -jnp.inf, log_prior + jnp.asarray(as_tree(value)), -jnp.inf
-            )
+            total = jnp.where(log_prior > -jnp.inf, log_prior + _number(value), -jnp.inf)
             return (total, extras) if has_aux else total
 
         return log_density
@@ -118,6 +116,12 @@ class Prior(NamedTuple):
         return noted
 
 
+def _number(value: Any) -> Any:
+    if isinstance(value, tuple) and len(value) == 2:
+        raise TypeError("log_density returned a pair. To keep its extras, pass has_aux=True.")
+    return as_tree(value)
+
+
 def _parts(law: Any, name: str) -> list[tuple[Any, Any]]:
     """The independent parts of a law, or of a list of them, each with its support."""
     if isinstance(law, list | tuple):
@@ -128,7 +132,12 @@ def _parts(law: Any, name: str) -> list[tuple[Any, Any]]:
             "ais_jax.FromUnitCube(transform, dim), and add a log-prior to log_density itself."
         )
     # Normals have no need of a table, and come in hundreds.
-    if is_scipy(law, "rv_frozen") and law.dist.name == "norm" and np.ndim(law.mean()) < 2:
+    if (
+        is_scipy(law, "rv_frozen")
+        and law.dist.name == "norm"
+        and np.ndim(law.mean()) < 2
+        and np.isfinite(law.var()).all()
+    ):
         law = Gaussian(np.atleast_1d(law.mean()), np.atleast_1d(law.var()))
     part = as_law(law, name)
     is_count = isinstance(part, Tabulated) and not part.has_density
@@ -197,7 +206,7 @@ class _Joint(BlackBox):
         for first, values in self._box._pieces(points, inside, layout, args, name):
             self.form = self._box.form
             for place, value in zip(inside[first:], values, strict=False):
-                total = np.array(value, float)
+                total = np.array(_number(value) if isinstance(value, tuple) else value, float)
                 total.flat[0] += log_prior[place]
                 self._shape = total.shape
                 yield place, total[None]

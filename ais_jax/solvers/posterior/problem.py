@@ -14,6 +14,7 @@ from ais_jax.solvers.attempts import Attempt
 from ais_jax.solvers.posterior.annealed.final_sets import AnnealedSets
 from ais_jax.solvers.posterior.annealed.route import anneal, least_budget
 from ais_jax.solvers.posterior.annealed.walking import random_of
+from ais_jax.solvers.posterior.checks import improper
 from ais_jax.solvers.posterior.final_sets import PosteriorSets
 from ais_jax.solvers.posterior.mixture import MixtureProblem, Search
 from ais_jax.solvers.posterior.modes import summits_are_typical
@@ -103,19 +104,20 @@ class PosteriorProblem(MixtureProblem):
         # In a funnel the climbs all run down one neck, and few of them converge.
         are_lost = np.asarray(first.climbs.converged).mean() < _MOST_CONVERGED
         are_lost &= int(first.found.survey.count) <= _FEW_SUMMITS
-        if is_chosen or are_lost or self._dim > _FEW_DIMENSIONS:
+        if are_lost or self._dim > _FEW_DIMENSIONS:
             modes = measure(first.found, search.model, search.budget, search.loop)
-            spent = int(modes.num_evaluations) - memory.saved
-            if is_chosen:
-                return self._annealed(loop, modes, spent)
-            spent += search.budget.width
-            spread = _spread(search, modes)
+            spread, spent = _spread(search, modes), int(modes.num_evaluations) + search.budget.width
             is_hopeless = are_lost and _SPREAD_IN_NECK < spread < np.inf
             is_hopeless |= self._dim > _FEW_DIMENSIONS and spread > _MOST_SPREAD
-            if is_hopeless and self._may_anneal(loop, spent):
-                return self._annealed(loop, modes, spent)
+            if is_hopeless and (is_chosen or self._may_anneal(loop, spent)):
+                return self._annealed(loop, modes, spent - memory.saved)
             first = first._replace(found=first.found._replace(spent=np.int32(spent)))
-        return self._go_on(loop, memory, wanted, search, first)
+        if not is_chosen:
+            return self._go_on(loop, memory, wanted, search, first)
+        modes = self._all_modes(loop, search, first)[0]
+        final = self._annealed(loop, modes, int(modes.num_evaluations) - memory.saved)
+        final.census = modes.census if modes.census.was_still_finding else final.census
+        return final
 
     def _learn(self, loop: Loop, *plan: Any) -> FinalSets[Any]:
         refuse_oversized(
@@ -134,7 +136,8 @@ class PosteriorProblem(MixtureProblem):
         is_enough = rounds.effective_share() > _LEAST_SHARE and summits_are_typical(modes, rounds)
         if is_enough or not self._could_anneal(loop, modes, spent := spent - final.unspent):
             return final
-        return self._annealed(loop, modes, spent)
+        is_improper = improper(final.fitted.space, rounds, far_values).raised
+        return final if is_improper else self._annealed(loop, modes, spent)
 
 
 def _summits(modes: Modes) -> np.ndarray:

@@ -184,6 +184,15 @@ class Space(Pytree):
         turns = np.round(moves / lengths)
         return np.asarray(moves - turns * np.where(np.isfinite(lengths), lengths, 0))
 
+    def in_window(self, free: np.ndarray) -> np.ndarray:
+        """NumPy's columns, shifted by whole periods into the window of the nearest mode."""
+        if self.centre is None:
+            return free
+        centres = np.asarray(self.centre.points)[np.isfinite(self.centre.log_heights)]
+        moves = self.shortest(free.T[:, None] - centres)
+        nearest, rows = (moves**2).sum(axis=2).argmin(axis=1), np.arange(len(moves))
+        return np.asarray((centres[nearest] + moves[rows, nearest]).T)
+
     def across(self, uniform: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Rows that are uniform within two bounds or a period, and elsewhere are the others."""
         if self.bounds is not None:
@@ -269,13 +278,9 @@ class Starts(Pytree):
 
     def like_these(self, draws: Any, space: Space) -> Array:
         """The user's draws, each like ``init``, as columns."""
-        layout, labels = self.layout, [*getattr(self.layout, "labels", ())]
+        layout = self.layout
         if is_pandas(draws) and draws.ndim == 2:
-            draws = draws.rename(columns=str)
-            example = layout.unflatten(np.zeros(layout.size))
-            draws = (
-                dict(draws.items()) if isinstance(example, dict) else draws[labels or slice(None)]
-            )
+            draws = _by_name(draws.rename(columns=str), layout)
         try:
             leaves = [as_finite(it, "draws") for it in layout.structure.flatten_up_to(draws)]
         except ValueError as error:
@@ -293,7 +298,7 @@ class Starts(Pytree):
         points = np.hstack([np.reshape(it, (count, -1)) for it in leaves]).T
         if count < _FEWEST_DRAWS or np.any(is_fixed := np.ptp(points, axis=1) == 0):
             fault = (
-                f"there are {count}"
+                f"there are {count}. Join any chains into one"
                 if count < _FEWEST_DRAWS
                 else f"{layout.names()[is_fixed.argmax()]} is constant"
             )
@@ -314,6 +319,17 @@ class Starts(Pytree):
                 f"{self.layout.names()[coordinate]} = {points[coordinate, column]:g}, outside its "
                 f"bounds ({low[coordinate, 0]:g}, {high[coordinate, 0]:g})."
             )
+
+
+def _by_name(frame: Any, layout: Layout) -> Any:
+    """The columns of a DataFrame that a point has names for, or all if it has none."""
+    example = layout.unflatten(np.zeros(layout.size))
+    names = [*example] if isinstance(example, dict) else [*getattr(layout, "labels", ())]
+    if absent := [name for name in names if name not in frame]:
+        raise ValueError(f"draws needs a column for each parameter, and lacks {absent[0]!r}.")
+    if isinstance(example, dict):
+        return {name: frame[name] for name in names}
+    return frame[names] if names else frame
 
 
 def first_of(draws: Any) -> Any:

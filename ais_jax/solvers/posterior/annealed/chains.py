@@ -3,11 +3,12 @@
 *Explorers* start far apart, each with its own steps. The best is then copied, and the copies learn
 a map in windows: they move through the map of the last window's draws, which makes the next draws
 better. An explorer that this map does not explain is in another mode, and gets a map of its own.
+Last, *scouts* are thrown far from the maps, and further explorers start from any that they miss.
 """
 
 import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,108 +19,26 @@ from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.posterior.annealed.fit import fit_map, identity
 from ais_jax.solvers.posterior.annealed.transport import Transport
 from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, random_of
+from ais_jax.solvers.posterior.annealed.windows import (
+    PROBES,
+    Draws,
+    Learnt,
+    Window,
+    next_window,
+    probes,
+)
 
 _EXPLORING_MOVES, _EXPLORING_COST = 16, 8
 _LEAST_EXPLORATIONS, _MOST_EXPLORATIONS = 3, 16
 _LEAST_MOVES, _MOST_WINDOWS, _MOST_MODES = 24, 24, 8
 # Chains have settled once no mean or log-width is this far from the map's, in its own units.
 _SETTLED = 0.3
-_MOST_WIDENING, _MOST_LATE = 30, 4
-# The batches of probes in a window, and how far out they lie, in the map's units.
-_PROBES, _PROBED = 2, (2.5, 4.5)
 # Draws are thinned until their autocorrelation time is about this.
 _MEMORY, _LONGEST_STRIDE = 2.0, 8
-
-# Columns, and their scores if the model has a gradient.
-Draws = tuple[np.ndarray, np.ndarray | None]
-
-
-class Window(NamedTuple):
-    """The draws of chains, in shape ``(d, chains, moves)``, and what is carried to the next window.
-
-    Attributes:
-        values: The model's log-density at each.
-        log_ratios: That less the log-density of the map through which they moved.
-        steps: The length of each chain's steps.
-        drifts: How far the mean or the log-width of each coordinate was from that map's.
-        memory: The longest autocorrelation time, in moves, and ``stride`` the moves between draws.
-        gain: How much better the window was than the one before.
-        count: The windows so far, and ``spent`` their evaluations.
-        probes: Further columns and their scores, from deep in any funnel.
-    """
-
-    points: Any
-    scores: Any
-    values: Any
-    log_ratios: Any
-    steps: Any
-    drifts: Any
-    memory: Any = np.inf
-    stride: Any = 1
-    gain: Any = np.inf
-    count: Any = 0
-    spent: Any = 0
-    probes: Any = None
-
-    @property
-    def columns(self) -> Draws:
-        """The points and the scores, to fit a map to."""
-        points, scores = (
-            None if it is None else np.asarray(it, float).reshape(len(it), -1) for it in self[:2]
-        )
-        assert points is not None
-        return points, scores
-
-    def fitted(self) -> Transport:
-        """The map that these draws teach."""
-        if self.probes is None:
-            return fit_map(*self.columns)
-        usable = self.probes[..., np.isfinite(self.probes).all(axis=(0, 1))]
-        points, scores = np.concatenate([np.array(self.columns), usable], axis=2)
-        return fit_map(points, scores, usable.shape[2])
-
-    def widths(self, most: float = _MOST_WIDENING) -> np.ndarray:
-        """For each coordinate and chain, as its later draws and their scores suggest.
-
-        On a straight slope the scores suggest no end, so a width is at ``most`` so many spreads.
-        """
-        half = self.points.shape[2] // 2
-        spreads = self.points[..., half:].std(axis=2)
-        if self.scores is None:
-            return np.asarray(spreads)
-        suggested = np.sqrt(spreads / self.scores[..., half:].std(axis=2))
-        return np.asarray(np.fmin(suggested, most * spreads))
-
-    @property
-    def log_masses(self) -> np.ndarray:
-        """Roughly the mass around each chain, up to a constant."""
-        heights = self.values[:, self.values.shape[1] // 2 :].mean(axis=1)
-        masses = heights + np.log(self.widths(3)).sum(axis=0)
-        return np.asarray(np.where(np.isfinite(masses), masses, -np.inf))
-
-
-class Learnt(NamedTuple):
-    """The map of a mode, the last window of its chains, and how many explorers reached it."""
-
-    transport: Transport
-    window: Window
-    reached: int = 0
-
-    @property
-    def step(self) -> float:
-        """The length of a step that suits the map."""
-        return float(np.median(self.window.steps))
-
-    def log_ratios(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The model over the map, at these columns."""
-        return np.asarray(values - self.transport.inverse(np.asarray(points, float))[1])
-
-    def explains(self, window: Window) -> np.ndarray:
-        """Whether each chain of this window has ended in the mode."""
-        own = self.log_ratios(self.window.points[..., -1], self.window.values[:, -1])
-        low, high = np.quantile(own, [0.1, 0.9])
-        theirs = self.log_ratios(window.points[..., -1], window.values[:, -1])
-        return np.asarray(theirs < high + 3 + 2 * (high - low))
+_MOST_LATE, _MOST_SWEEPS = 4, 3
+# Scouts are thrown between these numbers of widths. One that lies deeper than this is no lead.
+_THROWS, _DEEPEST = (3, 60), 600
+_SCOUTS_PER_COORDINATE, _FEWEST_SCOUTS, _MOST_SCOUTS = 32, 1024, 16_384
 
 
 @dataclasses.dataclass
@@ -141,37 +60,80 @@ class Chains:
     astray: int = 0
 
     def __post_init__(self) -> None:
-        self._numbers = itertools.count()
+        self._numbers, self._heaviest = itertools.count(), -np.inf
+        self._modes: list[Learnt] = []
 
     def learn(self, starts: np.ndarray, groups: list[Draws]) -> list[Learnt]:
         """A map for each of the user's groups of draws, and for each mode that explorers find."""
-        explorers, modes = self._explore(starts), list[Learnt]()
-        masses, late = explorers.log_masses, 0
-        is_open = np.isfinite(masses)
-        # The estimate of a mass is rough, and rougher in many dimensions.
-        matters = masses > masses.max() - 12 - 1.5 * np.sqrt(len(starts))
-        while groups or (is_open & matters).any():
-            if modes and (len(modes) == _MOST_MODES or not self._affords(modes[0].window)):
-                self.unexplained = len(groups) + int((is_open & matters).sum())
-                break
-            is_in = np.zeros(WIDTH, bool)
-            if groups:
-                new, groups = self._from_draws(groups[0], modes), groups[1:]
+        explorers = self._explore(starts)
+        for group in groups:
+            if self._has_room():
+                self._from_draws(group)
             else:
-                is_in[best := int(np.where(is_open, masses, -np.inf).argmax())] = True
-                new = self._from_explorer(explorers, best, modes)
-            if new is not None:
-                is_in |= is_open & new.explains(explorers)
-                modes.append(new._replace(reached=int(is_in.sum())))
-            elif not groups and (late := late + 1) == _MOST_LATE:
-                # Probably the others are only late too. They soon arrive with a map to help them.
-                is_in |= modes[0].explains(self._through(modes[0], explorers))
-            is_open &= ~is_in
-        self.astray = int(is_open.sum())
-        return modes or [Learnt(self.walk.transport, explorers)]
+                self.unexplained += 1
+        self.astray = self._account_for(explorers)
+        for _ in range(_MOST_SWEEPS):
+            count = len(self._modes)
+            if count and self._has_room() and (leads := self._sweep()).size:
+                self._account_for(self._explore(leads))
+            if len(self._modes) == count:
+                break
+        return self._modes or [Learnt(self.walk.transport, explorers)]
 
-    def _affords(self, like: Window) -> bool:
-        return bool(self.spent + like.spent / max(like.count, 1) * 4 < self.allowance)
+    def _has_room(self) -> bool:
+        if not self._modes:
+            return True
+        like = self._modes[0].window
+        cost = 4 * like.spent / max(like.count, 1)
+        return len(self._modes) < _MOST_MODES and bool(self.spent + cost < self.allowance)
+
+    def _account_for(self, explorers: Window) -> int:
+        """Learn maps until the explorers that may have mass are explained. Counts the others."""
+        masses, late, seen = explorers.log_masses, 0, 0
+        self._heaviest, is_open = max(self._heaviest, masses.max()), np.isfinite(masses)
+        # The estimate of a mass is rough, and rougher in many dimensions.
+        matters = masses > self._heaviest - 12 - 1.5 * np.sqrt(len(explorers.points))
+        while True:
+            for number, mode in enumerate(self._modes[seen:], seen):
+                is_in = is_open & mode.explains(explorers)
+                self._modes[number] = mode._replace(reached=mode.reached + int(is_in.sum()))
+                is_open, seen = is_open & ~is_in, number + 1
+            if not (is_open & matters).any() or not self._has_room():
+                self.unexplained += int((is_open & matters).sum())
+                return int(is_open.sum())
+            is_open[best := int(np.where(is_open, masses, -np.inf).argmax())] = False
+            self._from_explorer(explorers, best)
+            if len(self._modes) == seen and (late := late + 1) == _MOST_LATE:
+                # Probably the others are only late too. They soon arrive with a map to help them.
+                is_open &= ~self._modes[0].explains(self._through(self._modes[0], explorers))
+
+    def _sweep(self) -> np.ndarray:
+        """Starts for further explorers: any scouts that the maps do not explain, worst first."""
+        key, dim = fold_in(self.key, next(self._numbers)), len(self.walk.transport.centre)
+        count = np.clip(_SCOUTS_PER_COORDINATE * dim, _FEWEST_SCOUTS, _MOST_SCOUTS)
+        batches = max(min(count, (self.allowance - self.spent) // 4) // WIDTH, 1)
+        random, leads, excesses = random_of(key), [], []
+        draws = [
+            (it.window.points[..., -1], it.window.columns[0].std(axis=1)) for it in self._modes
+        ]
+        lowest = min(np.median(it.window.values) for it in self._modes) - _DEEPEST
+        for batch in range(batches):
+            points, widths = draws[batch // 4 % len(draws)]
+            # Most are thrown along one coordinate, some along a few, and some along all.
+            is_moved = np.arange(dim)[:, None] == (batch * WIDTH + np.arange(WIDTH)) % dim
+            is_moved |= random.random((dim, WIDTH)) < (0, 0, 2 / dim, 1)[batch % 4]
+            throws = np.geomspace(*_THROWS, WIDTH)[random.permutation(WIDTH)] * random.normal(
+                size=points.shape
+            )
+            scouts = self.walk.model.space.in_window(points + is_moved * throws * widths[:, None])
+            values = np.asarray(self.walk.begin(key, scouts).extras.log_density)
+            excess = np.min([it.excess(scouts, values) for it in self._modes], axis=0)
+            is_lead = (excess > 0) & (values > lowest)
+            leads.append(scouts[:, is_lead])
+            excesses.append(excess[is_lead])
+        self.spent += self.loop.once(lambda: int(batches * WIDTH), batches * WIDTH)
+        order = np.argsort(-np.hstack(excesses))
+        return np.hstack(leads)[:, np.resize(order, WIDTH if len(order) else 0)]
 
     def _explore(self, starts: np.ndarray) -> Window:
         walk = self.walk.through(identity(len(starts)), is_fitted=False)
@@ -184,7 +146,9 @@ class Chains:
                 is_stuck = ~(widths > 0).all(axis=0)
                 widths = np.where(is_stuck, 1e-3**last.count, widths)
                 steps = np.full(WIDTH, 0.3)
-            new = _window(walk, key, last, _EXPLORING_MOVES, steps, widths)
+            new = next_window(
+                walk, key, last, _EXPLORING_MOVES, steps, widths, most=_EXPLORING_COST
+            )
             return new._replace(gain=_best(new) - _best(last) if last.count else np.inf)
 
         def is_over(window: Window) -> bool:
@@ -192,40 +156,56 @@ class Chains:
 
         first = self._blank(starts, _EXPLORING_MOVES, 1.0)
         each = WIDTH * (_EXPLORING_MOVES * _EXPLORING_COST + 1)
-        count = min(_MOST_EXPLORATIONS, max(self.allowance // 3 // each, 1))
+        count = min(_MOST_EXPLORATIONS, max((self.allowance - self.spent) // 3 // each, 1))
         return self._repeat("explore", step, first, count, is_over)
 
     def _through(self, mode: Learnt, explorers: Window) -> Window:
         walk = self.walk.through(mode.transport)
 
         def step(last: Window, key: Array) -> Window:
-            return _window(walk, key, last, _EXPLORING_MOVES, last.steps, 1.0)
+            return next_window(
+                walk, key, last, _EXPLORING_MOVES, last.steps, 1.0, most=_EXPLORING_COST
+            )
 
         if self.spent + WIDTH * (_EXPLORING_MOVES * _EXPLORING_COST + 1) > self.allowance:
             return explorers
         first = self._blank(explorers.points[..., -1], _EXPLORING_MOVES, mode.step)
         return self._repeat("arrive", step, first, 1, lambda _: False)
 
-    def _from_explorer(self, explorers: Window, chain: int, known: list[Learnt]) -> Learnt | None:
-        """The map of its mode, unless its copies go on to a known one."""
+    def _from_explorer(self, explorers: Window, chain: int) -> None:
         start, widths = explorers.points[:, chain, -1:], explorers.widths(3)[:, chain, None]
         first = identity(len(start))._replace(centre=start, units=widths)
+        self._keep(
+            self._windows(first, np.repeat(start, WIDTH, axis=1), is_fitted=False), reached=1
+        )
 
-        window = self._windows(first, np.repeat(start, WIDTH, axis=1), known, is_fitted=False)
-        return None if _is_known(window, known) else Learnt(window.fitted(), window)
-
-    def _from_draws(self, draws: Draws, known: list[Learnt]) -> Learnt | None:
+    def _from_draws(self, draws: Draws, *, may_split: bool = True) -> None:
         first = fit_map(*draws)
         starts = draws[0][:, np.linspace(0, draws[0].shape[1] - 1, WIDTH).astype(int)]
-        window = self._windows(first, starts, known, is_fitted=True)
+        window = self._windows(first, starts, is_fitted=True)
         # Without gradients, chains this short cannot improve on the user's.
         is_kept = window.count == 1 and not self.walk.has_gradient
-        transport = first if is_kept else window.fitted()
-        return None if _is_known(window, known) else Learnt(transport, window)
+        self._keep(window, first if is_kept else None, may_split=may_split)
 
-    def _windows(
-        self, first: Transport, starts: np.ndarray, known: list[Learnt], *, is_fitted: bool
-    ) -> Window:
+    def _keep(
+        self,
+        window: Window,
+        transport: Transport | None = None,
+        reached: int = 0,
+        *,
+        may_split: bool = True,
+    ) -> None:
+        """Add the mode of these chains, unless it is known. They may have spread over several."""
+        for part in (parts := window.apart()):
+            if _is_known(part, self._modes) or len(self._modes) == _MOST_MODES:
+                self.unexplained += not _is_known(part, self._modes)
+            elif len(parts) > 1 and may_split and self._has_room():
+                self._from_draws(part.columns, may_split=False)
+            else:
+                own = part.fitted() if transport is None or len(parts) > 1 else transport
+                self._modes.append(Learnt(own, part, reached))
+
+    def _windows(self, first: Transport, starts: np.ndarray, *, is_fitted: bool) -> Window:
         moves = max(_LEAST_MOVES, -(-3 * len(starts) // WIDTH))
         left = self.allowance - self.spent
 
@@ -237,10 +217,10 @@ class Chains:
             stride = np.ceil(last.memory / _MEMORY) if last.gain < 1 and last.count else 1
             affordable = most // (2 * walk.cost(float(last.steps[0])))
             stride = int(np.clip(stride, 1, np.clip(affordable, 1, _LONGEST_STRIDE)))
-            new = _window(walk, key, last, moves, last.steps, stride=stride, most=most)
+            new = next_window(walk, key, last, moves, last.steps, stride=stride, most=most)
             gain = (last.log_ratios.mean() - new.log_ratios.mean()) / (1 + new.log_ratios.std())
             if walk.has_gradient:
-                new = new._replace(probes=_probes(walk, key), spent=new.spent + _PROBES * WIDTH)
+                new = new._replace(probes=probes(walk, key), spent=new.spent + PROBES * WIDTH)
             return new._replace(gain=gain if last.count else 0.0 if is_fitted else np.inf)
 
         def is_over(window: Window) -> bool:
@@ -249,11 +229,11 @@ class Chains:
             is_long = window.stride >= min(window.memory / _MEMORY / 1.5, _LONGEST_STRIDE)
             is_settled = window.drifts.max() < _SETTLED and abs(window.gain) < 0.15 and is_long
             is_spent = window.spent + 4 * WIDTH * moves > left
-            return bool(is_settled or is_spent or _is_known(window, known))
+            return bool(is_settled or is_spent or _is_known(window, self._modes))
 
         blank = self._blank(starts, moves, 0.3)
         if self.walk.has_gradient:
-            blank = blank._replace(probes=np.zeros((2, len(starts), _PROBES * WIDTH)))
+            blank = blank._replace(probes=np.zeros((2, len(starts), PROBES * WIDTH)))
         return self._repeat("chains", step, blank, _MOST_WINDOWS, is_over)
 
     def _blank(self, starts: np.ndarray, moves: int, step: float) -> Window:
@@ -287,63 +267,6 @@ def _in_numpy(window: Window) -> Window:
     return arrays
 
 
-def _probes(walk: Walk, key: Array) -> np.ndarray:
-    """Points beyond the reach of the chains, where a parent makes its children narrow.
-
-    Their scores let the next map be right there too. Without parents they are NaN.
-    """
-    random, dim = random_of(fold_in(key, 0)), len(walk.transport.centre)
-    normals = random.normal(size=(dim, _PROBES * WIDTH))
-    each = (zip(it.parents[0], it.slopes[0, 0], strict=True) for it in walk.transport.layers)
-    if ends := [(parent, np.sign(slope)) for layer in each for parent, slope in layer if slope]:
-        parents, sides = random.choice(ends, count := len(normals.T)).T
-        normals[parents.astype(int), np.arange(count)] = sides * random.uniform(*_PROBED, count)
-    found = [walk.begin(key, it).extras for it in np.hsplit(normals, _PROBES)]
-    usable = [np.where(it.log_density > -np.inf, [it.points, it.scores], np.nan) for it in found]
-    return np.concatenate(usable, axis=2, dtype=float) * (1 if ends else np.nan)
-
-
 def _best(explorers: Window) -> float:
     """The mass around the better explorers, which rises until they have arrived."""
     return float(np.sort(explorers.log_masses)[-WIDTH // 4 :].mean())
-
-
-def _window(
-    walk: Walk,
-    key: Array,
-    last: Window,
-    moves: int,
-    steps: np.ndarray,
-    widths: Any = None,
-    *,
-    stride: int = 1,
-    most: int = _EXPLORING_COST,
-) -> Window:
-    """Go on from the last draws, and keep one move in each ``stride``.
-
-    Chains that are given ``widths`` each tune their own steps. Others share them.
-    """
-    normals = walk.transport.inverse(np.asarray(last.points[..., -1], float))[0]
-    walkers, spent, draws = walk.begin(key, normals), WIDTH, []
-    for number in range(1, moves * stride + 1):
-        if widths is None:
-            cost = min(walk.cost(float(steps[0])), most)
-            walkers, _, chances = walk.move(key, number, walkers, 1.0, steps, cost)
-            change = (chances.mean() - walk.rate) * 4 / number**0.7
-        else:
-            walkers, _, chances = walk.move(key, number, walkers, 1.0, steps * widths, cost := most)
-            change = (chances - walk.rate) * 1.5
-        steps, spent = np.minimum(steps * np.exp(change), 1.5), spent + WIDTH * cost
-        if number % stride == 0:
-            draws.append((*walkers.extras[:3], walkers.points, walkers.target.log_density))
-    points, values, scores, normals, log_targets = jax.tree.map(
-        lambda *each: np.stack([np.asarray(it) for it in each], axis=-1), *draws
-    )
-    means, spreads = normals.mean(axis=(1, 2)), normals.std(axis=(1, 2))
-    drifts = np.maximum(np.abs(means), np.abs(np.log(spreads)))
-    jumps = np.mean(np.diff(normals) ** 2, axis=(1, 2)) / spreads**2
-    memory = stride * np.nan_to_num(4 / jumps - 1, nan=np.inf).max()
-    log_ratios = log_targets + (normals**2).sum(axis=0) / 2
-    scores = None if scores is None else np.nan_to_num(scores, posinf=0, neginf=0)
-    figures = drifts, memory, stride, np.inf, last.count + 1, last.spent + spent
-    return Window(points, scores, values, log_ratios, steps, *figures)

@@ -36,8 +36,8 @@ _ROOM, _MOST_NUMBERS = 10, 1 << 24
 _LEAST_SETS = 16
 # More of the posterior than this must not lie beyond the reach of the paths.
 _MOST_MISSED = 0.01
-# The moves of so many paths at each end of a coordinate must be accepted at least this often.
-_OUTERMOST, _LEAST_RATE = 16, 0.4
+# One path in so many is at each end of a coordinate. Its moves must succeed this share as often.
+_OUTERMOST, _FEWEST_OUTERMOST, _LEAST_RATE = 200, 16, 0.4
 
 
 @dataclasses.dataclass
@@ -162,7 +162,8 @@ class AnnealedSets(StoredSets):
         counts = ~(weights < 0.05 / len(weights))
         order = np.argsort(_columns(state, "points", done)[:, counts], axis=1)
         chances = _columns(state, "chances", done)[counts]
-        ends = np.stack([chances[order[:, :_OUTERMOST]], chances[order[:, -_OUTERMOST:]]])
+        size = max(len(chances) // _OUTERMOST, _FEWEST_OUTERMOST)
+        ends = np.stack([chances[order[:, :size]], chances[order[:, -size:]]])
         rates = (ends.mean(axis=2).min(axis=0) + 1e-9) / (chances.mean() + 1e-9)
         return Finding(
             # A random walk is rejected too often everywhere for this to tell anything.

@@ -8,8 +8,8 @@ from jax import Array
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.tempering import Tempered, equalised
 from ais_jax.runtime.loop import Loop
-from ais_jax.solvers.posterior.annealed.chains import Learnt
 from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, random_of
+from ais_jax.solvers.posterior.annealed.windows import Learnt
 from ais_jax.solvers.posterior.model import Evaluated
 
 _FEWEST_TEMPERATURES, _MOST_TEMPERATURES = 4, 1024

@@ -10,11 +10,12 @@ from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.noise import fold_in
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.census import Census
-from ais_jax.solvers.posterior.annealed.chains import Chains, Draws, Learnt
+from ais_jax.solvers.posterior.annealed.chains import Chains
 from ais_jax.solvers.posterior.annealed.final_sets import AnnealedSets
 from ais_jax.solvers.posterior.annealed.fit import alike, identity
 from ais_jax.solvers.posterior.annealed.paths import Ladder, pilot
 from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, random_of
+from ais_jax.solvers.posterior.annealed.windows import Draws, Learnt, clusters
 from ais_jax.solvers.posterior.model import Model
 from ais_jax.solvers.posterior.search import first_scouts
 from ais_jax.solvers.posterior.space import Space
@@ -28,7 +29,7 @@ _MOST_DRIFT = 0.6
 # A mode gets no paths if its mass is surely this far below the largest, as a log.
 _NEGLIGIBLE = 14
 _FEW_EXPLORERS = 4
-_MOST_GIVEN, _FEWEST_IN_MODE, _SEPARATED = 8192, 32, 12
+_MOST_GIVEN = 8192
 
 
 def least_budget(dim: int) -> int:
@@ -88,8 +89,9 @@ def _given(
     points = np.asarray(problem.space.unconstrain(problem.draws), float)
     count = min(points.shape[1], _MOST_GIVEN, allowance if walk.has_gradient else _MOST_GIVEN)
     points = points[:, np.linspace(0, points.shape[1] - 1, count).astype(int)]
+    points = walk.model.space.in_window(points)
     if not walk.has_gradient:
-        return [(points[:, it], None) for it in _groups(points, np.arange(count))], 0
+        return [(points[:, it], None) for it in clusters(points, np.arange(count))], 0
     batches = np.resize(np.arange(count), (-(-count // WIDTH), WIDTH))
     found = loop.once(
         lambda: [walk.begin(key, points[:, it]).extras for it in batches], batches.size
@@ -103,26 +105,8 @@ def _given(
             "log_density or its gradient is not finite at most of draws, so they are not draws of "
             "this posterior. They must be in the coordinates that log_density takes."
         )
-    groups = _groups(points, np.flatnonzero(is_usable))
+    groups = clusters(points, np.flatnonzero(is_usable))
     return [(points[:, it], scores[:, it]) for it in groups], batches.size
-
-
-def _groups(points: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
-    """Split these columns wherever a coordinate or a leading axis has two distant clusters."""
-    if (count := len(columns)) < 2 * _FEWEST_IN_MODE:
-        return [columns]
-    rows = points[:, columns] - points[:, columns].mean(axis=1, keepdims=True)
-    rows /= rows.std(axis=1, keepdims=True) + 1e-300
-    rows = np.vstack([rows, np.linalg.eigh(rows @ rows.T)[1][:, -3:].T @ rows])
-    ranked, sizes = np.sort(rows, axis=1), np.arange(1, count)
-    between = np.cumsum(ranked, axis=1)[:, :-1] ** 2 * count / (sizes * (count - sizes))
-    ratios = between / ((ranked**2).sum(axis=1, keepdims=True) - between)
-    ratios = np.nan_to_num(ratios) * (np.minimum(sizes, count - sizes) >= _FEWEST_IN_MODE)
-    row, size = np.unravel_index(ratios.argmax(), ratios.shape)
-    if ratios[row, size] < _SEPARATED:
-        return [columns]
-    is_low = rows[row] <= ranked[row, size]
-    return _groups(points, columns[is_low]) + _groups(points, columns[~is_low])
 
 
 def _that_matter(modes: list[Learnt]) -> list[Learnt]:
