@@ -27,7 +27,7 @@ from ais_jax.solvers.posterior.waves import Waves
 from ais_jax.solvers.solve import FinalSets, Problem, phase_keys
 
 # However loose the tolerance, the verdict needs about so many effective draws.
-_LEAST_WANTED = 600
+LEAST_WANTED = 600
 # A fit from fewer draws may lack a thin, curved tail. Sobol sets would all agree without it, and
 # their small error bar would not cover it.
 _BRIEF = 8192
@@ -59,7 +59,7 @@ class MixtureProblem(Problem):
     ess: float | None = static()
 
     def fit(self, loop: Loop) -> FinalSets[Any]:
-        return self._search_and_learn(loop, Memory(), self._wanted(loop, _LEAST_WANTED))
+        return self._search_and_learn(loop, Memory(), self._wanted(loop, LEAST_WANTED))
 
     def refit(self, earlier: Attempt) -> FinalSets[Any]:
         """Learn on from the earlier fit, unless it is the search that should be done better."""

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,11 +13,11 @@ from ais_jax.functions.evaluator import Memory
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.attempts import Attempt
 from ais_jax.solvers.posterior.annealed.final_sets import AnnealedSets
-from ais_jax.solvers.posterior.annealed.route import anneal, least_budget
+from ais_jax.solvers.posterior.annealed.route import anneal, explored, least_budget
 from ais_jax.solvers.posterior.annealed.walking import random_of
 from ais_jax.solvers.posterior.checks import improper
 from ais_jax.solvers.posterior.final_sets import PosteriorSets
-from ais_jax.solvers.posterior.mixture import MixtureProblem, Search
+from ais_jax.solvers.posterior.mixture import LEAST_WANTED, MixtureProblem, Search
 from ais_jax.solvers.posterior.modes import summits_are_typical
 from ais_jax.solvers.posterior.search import Modes, measure
 from ais_jax.solvers.solve import FinalSets, require_budget
@@ -30,6 +31,7 @@ _MOST_CONVERGED, _FEW_SUMMITS = 0.55, 5
 _LEAST_SHARE = 0.03
 # By itself it turns to annealing only if this many times the least budget is left.
 _ROOM = 2.5
+_FIRST_LOOK = 6
 _MOST_MODES, _MOST_ATTEMPTS, _FEWEST_TO_TEACH = 8, 3, 300
 
 
@@ -48,6 +50,9 @@ class PosteriorProblem(MixtureProblem):
         return len(self.origin.points)
 
     def fit(self, loop: Loop) -> FinalSets[Any]:
+        is_large = _FEW_DIMENSIONS < self._dim <= _MOST_CLIMBED and self.space.periods is None
+        if is_large and self.budget < self.cap and self._may_anneal(loop, 0):
+            return self._explore_first(loop)
         if self.method != "annealed":
             return super().fit(loop)
         if not loop.may_grow:
@@ -59,12 +64,33 @@ class PosteriorProblem(MixtureProblem):
         require_budget(self.cap, least_budget(self._dim))
         return self._search_and_learn(loop, Memory(), None)
 
+    def _explore_first(self, loop: Loop) -> FinalSets[Any]:
+        """Chains show sooner than climbs that a large model is a hierarchy."""
+        nothing = np.zeros((0, self._dim))
+        chains, explorers = explored(self, loop, self.space, nothing, 0, _FIRST_LOOK)
+        with np.errstate(all="ignore"):
+            if explorers.has_one_uneven_hill():
+                return anneal(self, chains, explorers)
+            leads: Any = explorers.in_other_modes()[:, :_MOST_MODES].astype(
+                self.origin.points.dtype
+            )
+        origin = self.origin.replace(
+            points=jnp.hstack([self.origin.points, self.space.locate(leads)[0]])
+        )
+        # The search counts only its own evaluations, less those that it has saved.
+        memory = Memory(saved=-chains.spent)
+        return self.replace(origin=origin)._search_and_learn(
+            loop, memory, self._wanted(loop, LEAST_WANTED)
+        )
+
     def refit(self, earlier: Attempt) -> FinalSets[Any]:
         if isinstance(final := earlier.final, AnnealedSets):
             # The weighted paths have reached further than the chains, so they teach the next map.
             is_usable = earlier.result.ess > _FEWEST_TO_TEACH
             taught = self.replace(draws=final.resampled(earlier.state)) if is_usable else self
-            return anneal(taught, earlier.loop, final.model.space, final.centres.T, 0)
+            return anneal(
+                taught, *explored(self, earlier.loop, final.model.space, final.centres.T, 0)
+            )
         assert isinstance(final, PosteriorSets)
         if not earlier.result.reliable and self._could_anneal(earlier.loop, final.fitted.modes, 0):
             return self._annealed(earlier.loop, final.fitted.modes, 0)
@@ -92,14 +118,14 @@ class PosteriorProblem(MixtureProblem):
 
     def _annealed(self, loop: Loop, modes: Modes, spent: int) -> AnnealedSets:
         space = self.space.windowed(modes.points, modes.roots, modes.shares)
-        return anneal(self, loop, space, _summits(modes), spent)
+        return anneal(self, *explored(self, loop, space, _summits(modes), spent))
 
     def _search_and_learn(self, loop: Loop, memory: Memory, wanted: float | None) -> FinalSets[Any]:
         is_chosen = self.method == "annealed"
         if not (is_chosen or self._may_anneal(loop, 0)):
             return super()._search_and_learn(loop, memory, wanted)
         if self._dim > _MOST_CLIMBED and self.space.periods is None:
-            return anneal(self, loop, self.space, np.zeros((0, self._dim)), 0)
+            return anneal(self, *explored(self, loop, self.space, np.zeros((0, self._dim)), 0))
         search, first = self._first_wave(loop, memory, wanted)
         # In a funnel the climbs all run down one neck, and few of them converge.
         are_lost = np.asarray(first.climbs.converged).mean() < _MOST_CONVERGED

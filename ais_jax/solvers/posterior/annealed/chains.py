@@ -63,9 +63,8 @@ class Chains:
         self._numbers, self._heaviest = itertools.count(), -np.inf
         self._modes: list[Learnt] = []
 
-    def learn(self, starts: np.ndarray, groups: list[Draws]) -> list[Learnt]:
+    def learn(self, explorers: Window, groups: list[Draws]) -> list[Learnt]:
         """A map for each of the user's groups of draws, and for each mode that explorers find."""
-        explorers = self._explore(starts)
         for group in groups:
             if self._has_room():
                 self._from_draws(group)
@@ -75,7 +74,7 @@ class Chains:
         for _ in range(_MOST_SWEEPS):
             count = len(self._modes)
             if count and self._has_room() and (leads := self._sweep()).size:
-                self._account_for(self._explore(leads))
+                self._account_for(self.explore(leads))
             if len(self._modes) == count:
                 break
         return self._modes or [Learnt(self.walk.transport, explorers)]
@@ -91,8 +90,7 @@ class Chains:
         """Learn maps until the explorers that may have mass are explained. Counts the others."""
         masses, late, seen = explorers.log_masses, 0, 0
         self._heaviest, is_open = max(self._heaviest, masses.max()), np.isfinite(masses)
-        # The estimate of a mass is rough, and rougher in many dimensions.
-        matters = masses > self._heaviest - 12 - 1.5 * np.sqrt(len(explorers.points))
+        matters = explorers.matter(self._heaviest)
         while True:
             for number, mode in enumerate(self._modes[seen:], seen):
                 is_in = is_open & mode.explains(explorers)
@@ -135,7 +133,8 @@ class Chains:
         order = np.argsort(-np.hstack(excesses))
         return np.hstack(leads)[:, np.resize(order, WIDTH if len(order) else 0)]
 
-    def _explore(self, starts: np.ndarray) -> Window:
+    def explore(self, starts: np.ndarray, most: int = _MOST_EXPLORATIONS) -> Window:
+        """Independent chains from these columns, until the better ones have arrived."""
         walk = self.walk.through(identity(len(starts)), is_fitted=False)
 
         def step(last: Window, key: Array) -> Window:
@@ -152,11 +151,13 @@ class Chains:
             return new._replace(gain=_best(new) - _best(last) if last.count else np.inf)
 
         def is_over(window: Window) -> bool:
-            return bool(window.count >= _LEAST_EXPLORATIONS and window.gain < 1)
+            is_known = np.any([it.explains(window) for it in self._modes], axis=0)
+            has_arrived = window.count >= _LEAST_EXPLORATIONS and window.gain < 1
+            return bool(has_arrived or (window.count and is_known.all()))
 
         first = self._blank(starts, _EXPLORING_MOVES, 1.0)
         each = WIDTH * (_EXPLORING_MOVES * _EXPLORING_COST + 1)
-        count = min(_MOST_EXPLORATIONS, max((self.allowance - self.spent) // 3 // each, 1))
+        count = min(most, max((self.allowance - self.spent) // 3 // each, 1))
         return self._repeat("explore", step, first, count, is_over)
 
     def _through(self, mode: Learnt, explorers: Window) -> Window:

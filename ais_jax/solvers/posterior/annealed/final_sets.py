@@ -30,7 +30,7 @@ from ais_jax.solvers.posterior.space import Space
 from ais_jax.solvers.solve import power_of_two, short_of_tolerance
 
 # With neither a budget nor a tolerance, this many effective draws are a good answer.
-_GOOD_ESS = 3000
+_GOOD_ESS = 2500
 # There is room for this many times the effective draws that are wanted, within so many numbers.
 _ROOM, _MOST_NUMBERS = 10, 1 << 24
 _LEAST_SETS = 16

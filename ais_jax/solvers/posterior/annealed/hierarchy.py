@@ -201,8 +201,7 @@ def _regress(
     """
     count, size = features.shape[:2]
     first, identity = np.zeros((count, 5, size)), np.eye(5 * size)
-    gram = features @ features.mT + 1e-6 * np.eye(size)
-    first[:, 0] = np.linalg.solve(gram, features @ sizes[..., None])[..., 0]
+    first[:, 0] = (np.linalg.pinv(features.mT) @ sizes[..., None])[..., 0]
     first[:, 1, 0] = first[:, 0, 0] - np.abs(first[:, 0, 1:]).max(axis=1)
 
     def misfit(coefficients: np.ndarray) -> np.ndarray:
@@ -226,7 +225,10 @@ def _regress(
         curvature = np.nan_to_num(jacobian @ jacobian.mT) + ridge * identity
         pull = jacobian @ (weights * (normals + slopes))[..., None]
         pull += ridge * (best - first).reshape(pull.shape)
-        step = np.linalg.solve(curvature * (1 + damping[:, None, None] * identity), pull)
+        try:
+            step = np.linalg.solve(curvature * (1 + damping[:, None, None] * identity), pull)
+        except np.linalg.LinAlgError:  # The weights have overflowed.
+            break
         found = misfit(trial := best - step.reshape(best.shape))
         is_better = (gains := loss(best, misfits) - loss(trial, found)) > 0
         best, misfits = (

@@ -54,7 +54,7 @@ class Ladder(NamedTuple):
     @property
     def cost(self) -> int:
         """The evaluations of a batch."""
-        return WIDTH * (1 + len(self.temperatures) * self.walk.cost(self.step))
+        return WIDTH * (1 + (len(self.temperatures) - 1) * self.walk.cost(self.step))
 
     def anneal(self, key: Array) -> Paths:
         """A batch of independent paths."""
@@ -71,11 +71,12 @@ class Ladder(NamedTuple):
     def _along(self, key: Array, walkers: Tempered, temperatures: np.ndarray) -> Paths:
         walk, starts, gains, chances = self.walk, walkers.extras, [], []
         for number, temperature in enumerate(temperatures, 1):
-            given = temperature, self.step, walk.cost(self.step)
+            # A move at the last temperature would change no weight.
+            given = temperature, self.step, walk.cost(self.step) * (number < len(temperatures))
             walkers, gain, chance = walk.move(key, number, walkers, *given)
             gains.append(gain)
             chances.append(chance)
-        later = np.mean(chances[len(chances) // 2 :], axis=0)
+        later = np.mean(chances[(len(chances) - 1) // 2 : -1], axis=0)
         return Paths(starts, walkers.extras, np.stack(gains), later)
 
 

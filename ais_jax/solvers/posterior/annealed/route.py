@@ -15,7 +15,7 @@ from ais_jax.solvers.posterior.annealed.final_sets import AnnealedSets
 from ais_jax.solvers.posterior.annealed.fit import alike, identity
 from ais_jax.solvers.posterior.annealed.paths import Ladder, pilot
 from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, random_of
-from ais_jax.solvers.posterior.annealed.windows import Draws, Learnt, clusters
+from ais_jax.solvers.posterior.annealed.windows import Draws, Learnt, Window, clusters
 from ais_jax.solvers.posterior.model import Model
 from ais_jax.solvers.posterior.search import first_scouts
 from ais_jax.solvers.posterior.space import Space
@@ -37,30 +37,44 @@ def least_budget(dim: int) -> int:
     return 30_000 + 30 * dim
 
 
-def anneal(
-    problem: "PosteriorProblem", loop: Loop, space: Space, summits: np.ndarray, spent: int
-) -> AnnealedSets:
-    """Learn the maps and their temperatures. ``summits`` are rows that a search has found."""
+def explored(
+    problem: "PosteriorProblem",
+    loop: Loop,
+    space: Space,
+    summits: np.ndarray,
+    spent: int,
+    *most: int,
+) -> tuple[Chains, Window]:
+    """Run the first explorers. ``summits`` are rows that a search has found."""
     dim, dtype = len(problem.origin.points), problem.origin.points.dtype
-    keys = [fold_in(fold_in(problem.key, _KEY), it) for it in range(4)]
+    key = fold_in(problem.key, _KEY + spent % _KEY)
     model = Model(problem.evaluator, space, WIDTH, WIDTH if problem.uses_gradient else None)
-    walk = Walk(model, dtype, identity(dim))
+    allowance = spent + int(_LEARNING_SHARE * (problem.cap - spent))
+    chains = Chains(fold_in(key, 0), Walk(model, dtype, identity(dim)), loop, allowance, spent)
     with np.errstate(all="ignore"):  # Far from the mass, a density may be anything.
-        groups, cost = _given(problem, keys[0], walk, loop, (problem.cap - spent) // 8)
-        chains = Chains(keys[1], walk, loop, int(_LEARNING_SHARE * (problem.cap - spent - cost)))
-        found = chains.learn(_starts(problem, keys[0], summits), groups)
-        modes, spent = _that_matter(found), spent + cost + chains.spent
+        return chains, chains.explore(_starts(problem, fold_in(key, 1), summits), *most)
+
+
+def anneal(problem: "PosteriorProblem", chains: Chains, explorers: Window) -> AnnealedSets:
+    """Learn the maps and their temperatures."""
+    walk, loop = chains.walk, chains.loop
+    given_key, pilot_key, final_key = (fold_in(chains.key, _KEY + it) for it in range(3))
+    with np.errstate(all="ignore"):
+        groups, cost = _given(problem, given_key, walk, loop, (problem.cap - chains.spent) // 8)
+        chains.spent += cost
+        found = chains.learn(explorers, groups)
+        modes, spent = _that_matter(found), chains.spent
         maps, left = alike([it.transport for it in modes]), problem.cap - spent
         ladders: list[Ladder] = []
         for number, mode in enumerate(modes):
             rest = maps[:number] + maps[number + 1 :]
             others = jax.tree.map(lambda *it: np.stack(it), *rest) if rest else None
             own = dataclasses.replace(walk, transport=maps[number], others=others)
-            ladder, cost = pilot(fold_in(keys[2], number), own, mode, loop, left // len(modes))
+            ladder, cost = pilot(fold_in(pilot_key, number), own, mode, loop, left // len(modes))
             ladders, spent = [*ladders, ladder], spent + cost
     findings = [_unsettled(modes), _crowded(chains.unexplained)]
     parts = problem.args, problem.origin.layout, problem.on_nan
-    final = AnnealedSets(keys[3], ladders, spent, findings, _census(found, chains), *parts)
+    final = AnnealedSets(final_key, ladders, spent, findings, _census(found, chains), *parts)
     final.aim_at(problem)
     return final
 
@@ -74,7 +88,9 @@ def _starts(problem: "PosteriorProblem", key: jax.Array, summits: np.ndarray) ->
     )
     known, others = np.hstack([scouts[:, :given], summits.T])[:, : WIDTH // 2], scouts[:, given:]
     if origin.prior is None:
-        others = scouts[:, :1] + random.uniform(-2, 2, others.shape)
+        far, others = others, scouts[:, :1] + random.uniform(-2, 2, others.shape)
+        if not len(summits):  # Nothing has looked further yet.
+            others[:, WIDTH // 8 : 3 * WIDTH // 8] = far[:, : WIDTH // 4]
         # Many models do not tell a parameter from its negative.
         others[:, : WIDTH // 8] = -known[:, np.arange(WIDTH // 8) % known.shape[1]]
     return np.hstack([known, others])[:, :WIDTH]

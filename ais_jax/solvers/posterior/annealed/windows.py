@@ -13,7 +13,11 @@ from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, random_of
 
 # The batches of probes in a window, and how far out they lie, in the map's units.
 PROBES, _PROBED = 2, (2.5, 4.5)
-_MOST_WIDENING = 30
+_MOST_WIDENING, _MOST, _SETTLED_MOVES = 30, 0.6, 8
+# A mixture does better than annealing if a Gaussian's log-weights spread less than this.
+_UNEVEN = 1.0
+# Beyond this a score is an overflow in the making.
+_STEEPEST = 1e30
 # Two clusters are apart if their distance is this many times the sum of their spreads.
 _FEWEST_IN_MODE, _SEPARATED = 32, 2.8
 
@@ -95,6 +99,39 @@ class Window(NamedTuple):
         heights = self.values[:, self.values.shape[1] // 2 :].mean(axis=1)
         masses = heights + np.log(self.widths(3)).sum(axis=0)
         return np.asarray(np.where(np.isfinite(masses), masses, -np.inf))
+
+    def matter(self, heaviest: float) -> np.ndarray:
+        """Whether each chain may have mass beside the heaviest. The estimates are rough."""
+        return np.asarray(self.log_masses > heaviest - 12 - 1.5 * np.sqrt(len(self.points)))
+
+    def in_other_modes(self) -> np.ndarray:
+        """A column from each cluster of the chains that matter, unless there is only one."""
+        points = self.points[:, self.matter(self.log_masses.max()), -_SETTLED_MOVES:]
+        columns = points.reshape(len(points), -1).astype(float)
+        groups = clusters(columns, np.arange(columns.shape[1]), _SETTLED_MOVES)
+        return np.asarray(columns[:, [it[-1] for it in groups if len(groups) > 1]])
+
+    def has_one_uneven_hill(self) -> bool:
+        """Whether most explorers have arrived in one mode, which is far from a Gaussian."""
+        chains = self.matter(self.log_masses.max())
+        if (
+            self.scores is None
+            or not self.gain < 1
+            or chains.mean() < _MOST
+            or self.in_other_modes().size
+        ):
+            return False
+        # The lighter ones may still be on their way.
+        chains = self.log_masses >= np.sort(self.log_masses)[int((1 - _MOST) * WIDTH)]
+        points, scores = (it[:, chains].reshape(len(it), -1).astype(float) for it in self[:2])
+        # The scores of a Gaussian are linear, and its log-density follows from them.
+        offsets, mean = (
+            points - points.mean(axis=1, keepdims=True),
+            scores.mean(axis=1, keepdims=True),
+        )
+        linear = offsets.T @ np.linalg.lstsq(offsets.T, (scores - mean).T)[0]
+        quadratic = (offsets * (mean + linear.T / 2)).sum(axis=0)
+        return bool(np.std(self.values[chains].ravel() - quadratic) > _UNEVEN)
 
 
 class Learnt(NamedTuple):
@@ -178,14 +215,16 @@ def next_window(
     jumps = np.mean(np.diff(normals) ** 2, axis=(1, 2)) / spreads**2
     memory = stride * np.nan_to_num(4 / jumps - 1, nan=np.inf).max()
     log_ratios = log_targets + (normals**2).sum(axis=0) / 2
-    scores = None if scores is None else np.nan_to_num(scores, posinf=0, neginf=0)
+    scores = None if scores is None else np.where(np.abs(scores) < _STEEPEST, scores, 0)
     figures = drifts, memory, stride, np.inf, last.count + 1, last.spent + spent
     return Window(points, scores, values, log_ratios, steps, *figures)
 
 
-def clusters(points: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+def clusters(
+    points: np.ndarray, columns: np.ndarray, fewest: int = _FEWEST_IN_MODE
+) -> list[np.ndarray]:
     """Split these columns wherever a coordinate or a leading axis has two distant clusters."""
-    if (count := len(columns)) < 2 * _FEWEST_IN_MODE:
+    if (count := len(columns)) < 2 * fewest:
         return [columns]
     rows = points[:, columns] - points[:, columns].mean(axis=1, keepdims=True)
     rows /= rows.std(axis=1, keepdims=True) + 1e-300
@@ -195,9 +234,9 @@ def clusters(points: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
     low, high = sums[..., :-1] / sizes, (sums[..., -1:] - sums[..., :-1]) / sizes[::-1]
     spreads = sum(np.sqrt(np.maximum(squares - means**2, 1e-12)) for means, squares in (low, high))
     ratios = (high[0] - low[0]) / spreads
-    ratios = np.nan_to_num(ratios) * (np.minimum(sizes, count - sizes) >= _FEWEST_IN_MODE)
+    ratios = np.nan_to_num(ratios) * (np.minimum(sizes, count - sizes) >= fewest)
     row, size = np.unravel_index(ratios.argmax(), ratios.shape)
     if ratios[row, size] < _SEPARATED:
         return [columns]
     is_low = rows[row] <= ranked[row, size]
-    return clusters(points, columns[is_low]) + clusters(points, columns[~is_low])
+    return clusters(points, columns[is_low], fewest) + clusters(points, columns[~is_low], fewest)
