@@ -14,11 +14,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ais_jax.kernels.noise import fold_in
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.posterior.annealed.fit import fit_map, identity
 from ais_jax.solvers.posterior.annealed.transport import Transport
-from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, random_of
+from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, fold_in, random_of
 from ais_jax.solvers.posterior.annealed.windows import (
     PROBES,
     Draws,

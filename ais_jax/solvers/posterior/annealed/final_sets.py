@@ -16,13 +16,12 @@ from ais_jax.estimation.verdict import Finding
 from ais_jax.functions.faults import screen
 from ais_jax.functions.rounding import widened_by
 from ais_jax.functions.target import Values
-from ais_jax.kernels.noise import fold_in
 from ais_jax.solvers.census import Census
 from ais_jax.solvers.final_sets import Arrays, Sets, StoredSets
 from ais_jax.solvers.posterior import checks
 from ais_jax.solvers.posterior.annealed.paths import Ladder
 from ais_jax.solvers.posterior.annealed.transport import TransportMixture
-from ais_jax.solvers.posterior.annealed.walking import WIDTH
+from ais_jax.solvers.posterior.annealed.walking import WIDTH, fold_in
 from ais_jax.solvers.posterior.final_sets import empty_sets, finished, summed, weighted_draws
 from ais_jax.solvers.posterior.modes import Hills
 from ais_jax.solvers.posterior.result import OTHER_FORM, Posterior, as_posterior

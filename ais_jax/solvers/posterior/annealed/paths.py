@@ -5,10 +5,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jax import Array
 
-from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.tempering import Tempered, equalised
 from ais_jax.runtime.loop import Loop
-from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, random_of
+from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, fold_in, random_of
 from ais_jax.solvers.posterior.annealed.windows import Learnt
 from ais_jax.solvers.posterior.model import Evaluated
 

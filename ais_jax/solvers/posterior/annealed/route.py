@@ -7,14 +7,13 @@ import jax
 import numpy as np
 
 from ais_jax.estimation.verdict import Finding
-from ais_jax.kernels.noise import fold_in
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.census import Census
 from ais_jax.solvers.posterior.annealed.chains import Chains
 from ais_jax.solvers.posterior.annealed.final_sets import AnnealedSets
 from ais_jax.solvers.posterior.annealed.fit import alike, identity
 from ais_jax.solvers.posterior.annealed.paths import Ladder, pilot
-from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, random_of
+from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, fold_in, random_of
 from ais_jax.solvers.posterior.annealed.windows import Draws, Learnt, Window, clusters
 from ais_jax.solvers.posterior.model import Model
 from ais_jax.solvers.posterior.search import first_scouts

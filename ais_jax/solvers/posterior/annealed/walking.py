@@ -14,9 +14,8 @@ from jax import Array
 from ais_jax._compiling import compiled, jit
 from ais_jax.functions.evaluator import Evaluator
 from ais_jax.functions.faults import STANDS_FOR_ZERO
-from ais_jax.kernels import markov
+from ais_jax.kernels import markov, noise
 from ais_jax.kernels.markov import Walkers
-from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.tempering import Tempered
 from ais_jax.solvers.posterior.annealed.transport import Transport, log_normal, log_total
 from ais_jax.solvers.posterior.model import Evaluated, Model, evaluate
@@ -26,6 +25,10 @@ WIDTH = 64
 # After a quarter of a turn, a standard normal has forgotten where it began.
 _QUARTER_TURN = math.pi / 2
 _MOST_STEPS, _MOVES_OF_WALK = 24, 4
+
+
+# Called from Python, it would otherwise compile each of its operations.
+fold_in = compiled(once=True)(noise.fold_in)
 
 
 def random_of(key: Array) -> np.random.Generator:
