@@ -17,7 +17,8 @@ from ais_jax.runtime.entry_points import in_dtype, resumable
 from ais_jax.solvers.posterior.prior import FromUnitCube, Prior
 from ais_jax.solvers.posterior.problem import PosteriorProblem
 from ais_jax.solvers.posterior.result import Posterior
-from ais_jax.solvers.posterior.space import Space, Starts, first_of
+from ais_jax.solvers.posterior.space import Space
+from ais_jax.solvers.posterior.starts import Starts, first_of
 from ais_jax.solvers.solve import as_budgets, as_tolerance, solve
 
 _USUAL_BUDGET, _CAP = 100_000, 2_000_000

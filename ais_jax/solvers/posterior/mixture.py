@@ -22,7 +22,8 @@ from ais_jax.solvers.posterior.fit import Rounds
 from ais_jax.solvers.posterior.model import Model
 from ais_jax.solvers.posterior.result import Posterior
 from ais_jax.solvers.posterior.search import FirstWave, Modes, first_wave, measure
-from ais_jax.solvers.posterior.space import Space, Starts
+from ais_jax.solvers.posterior.space import Space
+from ais_jax.solvers.posterior.starts import Starts
 from ais_jax.solvers.posterior.waves import Waves
 from ais_jax.solvers.solve import FinalSets, Problem, phase_keys
 

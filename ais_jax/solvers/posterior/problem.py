@@ -12,6 +12,7 @@ from ais_jax._pytree import static
 from ais_jax.functions.evaluator import Memory
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.attempts import Attempt
+from ais_jax.solvers.posterior.annealed.chains import MOST_MODES
 from ais_jax.solvers.posterior.annealed.final_sets import AnnealedSets
 from ais_jax.solvers.posterior.annealed.route import anneal, explored, least_budget
 from ais_jax.solvers.posterior.annealed.walking import random_of
@@ -22,17 +23,20 @@ from ais_jax.solvers.posterior.modes import summits_are_typical
 from ais_jax.solvers.posterior.search import Modes, measure
 from ais_jax.solvers.solve import FinalSets, require_budget
 
-# Up to the first dimension the mixture is always tried. Beyond the second, nothing is climbed.
+# Up to the first dimension the mixture comes first. Beyond the second, nothing is climbed.
 _FEW_DIMENSIONS, _MOST_CLIMBED = 32, 300
 # A mixture cannot learn from Laplace approximations whose log-weights spread more than this.
-_MOST_SPREAD, _SPREAD_IN_NECK = 3.0, 1.2
-_MOST_CONVERGED, _FEW_SUMMITS = 0.55, 5
-# Nor is it kept if a smaller share of its draws is effective.
+_MOST_SPREAD = 3.0
+# The signs of a neck: few climbs converge, to few summits, where those weights spread this much.
+_MOST_CONVERGED, _FEW_SUMMITS, _SPREAD_IN_NECK = 0.55, 5, 1.2
+# A mixture is not kept if a smaller share of its draws is effective.
 _LEAST_SHARE = 0.03
 # By itself it turns to annealing only if this many times the least budget is left.
 _ROOM = 2.5
+# The most windows of explorers that have no summits to start from.
 _FIRST_LOOK = 6
-_MOST_MODES, _MOST_ATTEMPTS, _FEWEST_TO_TEACH = 8, 3, 300
+# Paths teach the next attempt's map if they have so many effective draws.
+_MOST_ATTEMPTS, _FEWEST_TO_TEACH = 3, 300
 
 
 class PosteriorProblem(MixtureProblem):
@@ -71,17 +75,12 @@ class PosteriorProblem(MixtureProblem):
         with np.errstate(all="ignore"):
             if explorers.has_one_uneven_hill():
                 return anneal(self, chains, explorers)
-            leads: Any = explorers.in_other_modes()[:, :_MOST_MODES].astype(
-                self.origin.points.dtype
-            )
-        origin = self.origin.replace(
-            points=jnp.hstack([self.origin.points, self.space.locate(leads)[0]])
-        )
+            leads: Any = explorers.in_other_modes()[:, :MOST_MODES].astype(chains.walk.dtype)
+        points = jnp.hstack([self.origin.points, self.space.locate(leads)[0]])
+        informed = self.replace(origin=self.origin.replace(points=points))
         # The search counts only its own evaluations, less those that it has saved.
         memory = Memory(saved=-chains.spent)
-        return self.replace(origin=origin)._search_and_learn(
-            loop, memory, self._wanted(loop, LEAST_WANTED)
-        )
+        return informed._search_and_learn(loop, memory, self._wanted(loop, LEAST_WANTED))
 
     def refit(self, earlier: Attempt) -> FinalSets[Any]:
         if isinstance(final := earlier.final, AnnealedSets):
@@ -114,7 +113,7 @@ class PosteriorProblem(MixtureProblem):
         """Annealing does not mend a search that is incomplete, and holds only a few modes."""
         if not self._may_anneal(loop, spent) or modes.census.was_still_finding:
             return False
-        return not modes.crowding.raised and len(_summits(modes)) <= _MOST_MODES
+        return not modes.crowding.raised and len(_summits(modes)) <= MOST_MODES
 
     def _annealed(self, loop: Loop, modes: Modes, spent: int) -> AnnealedSets:
         space = self.space.windowed(modes.points, modes.roots, modes.shares)

@@ -29,7 +29,7 @@ from ais_jax.solvers.posterior.annealed.windows import (
 
 _EXPLORING_MOVES, _EXPLORING_COST = 16, 8
 _LEAST_EXPLORATIONS, _MOST_EXPLORATIONS = 3, 16
-_LEAST_MOVES, _MOST_WINDOWS, _MOST_MODES = 24, 24, 8
+_LEAST_MOVES, _MOST_WINDOWS, MOST_MODES = 24, 24, 8
 # Chains have settled once no mean or log-width is this far from the map's, in its own units.
 _SETTLED = 0.3
 # Draws are thinned until their autocorrelation time is about this.
@@ -83,7 +83,7 @@ class Chains:
             return True
         like = self._modes[0].window
         cost = 4 * like.spent / max(like.count, 1)
-        return len(self._modes) < _MOST_MODES and bool(self.spent + cost < self.allowance)
+        return len(self._modes) < MOST_MODES and bool(self.spent + cost < self.allowance)
 
     def _account_for(self, explorers: Window) -> int:
         """Learn maps until the explorers that may have mass are explained. Counts the others."""
@@ -197,7 +197,7 @@ class Chains:
     ) -> None:
         """Add the mode of these chains, unless it is known. They may have spread over several."""
         for part in (parts := window.apart()):
-            if _is_known(part, self._modes) or len(self._modes) == _MOST_MODES:
+            if _is_known(part, self._modes) or len(self._modes) == MOST_MODES:
                 self.unexplained += not _is_known(part, self._modes)
             elif len(parts) > 1 and may_split and self._has_room():
                 self._from_draws(part.columns, may_split=False)

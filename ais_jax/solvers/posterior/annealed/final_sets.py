@@ -104,23 +104,23 @@ class AnnealedSets(StoredSets):
         # Each number of sets compiles the summaries again, so few are tried.
         if (done := int(state.done)) < _LEAST_SETS or done % (power_of_two(done) // 2):
             return False
-        points, weights = _columns(state, "points", done), _weights(state, done)
-        squares = (points - points @ weights[:, None]) ** 2
-        variance = max((squares @ weights**2 / (squares @ weights)).max(), weights @ weights)
-        if not (
-            variance**0.5 <= (self.stderr or np.inf) and 1 / (weights @ weights) >= (self.ess or 0)
-        ):
+        if not self._is_precise(state):
             return False
         # More paths can mend a heavy tail of the weights, but not a neck that none can enter.
         return not self.conclude(state, done)._is_misfit or bool(self._stuck(state, done).fatal)
 
+    def _is_precise(self, state: Sets) -> bool:
+        """Whether the tolerance is met. Where no path has weight, more of them will not help."""
+        points, weights = _columns(state, "points", done := int(state.done)), _weights(state, done)
+        squares = (points - points @ weights[:, None]) ** 2
+        with np.errstate(all="ignore"):
+            variance = max((squares @ weights**2 / (squares @ weights)).max(), weights @ weights)
+        is_wide = variance**0.5 > (self.stderr or np.inf)
+        return not (is_wide or 1 / (weights @ weights) < (self.ess or 0))
+
     def shortfall(self, state: Sets, result: Any) -> Finding:
-        errors = self.layout.flatten(result.mean.stderr) if self.stderr else 0.0
-        is_wide = self.stderr and np.any(
-            errors > self.stderr * self.layout.flatten(result.std.value)
-        )
-        missed = self.is_asked and (is_wide or result.ess < (self.ess or 0))
-        return short_of_tolerance(bool(missed) and int(state.done) == self.count, "stderr or ess")
+        missed = self.is_asked and not self._is_precise(state)
+        return short_of_tolerance(missed, "stderr or ess")
 
     def conclude(self, state: Sets, done: int) -> Posterior:
         if self._latest is None or self._latest[0] != done:
@@ -185,10 +185,8 @@ class AnnealedSets(StoredSets):
         return np.hstack([it.walk.transport.forward(origin)[0] for it in self.ladders])
 
     def _hills(self, capacity: int) -> Hills:
-        peaks, count = (
-            _located(self.model.space, self.centres.astype(self.dtype)),
-            len(self.ladders),
-        )
+        count = len(self.ladders)
+        peaks = _located(self.model.space, self.centres.astype(self.dtype))
         labels: Any = np.arange(capacity, dtype=np.int32) // WIDTH % count
         unused: Any = np.zeros((count, 0), self.dtype)
         is_mode: Any = np.ones(count, bool)
@@ -227,9 +225,9 @@ def _weigh(
         "nan_mass": jnp.mean(kinds == 1, dtype=weights.dtype),
         "chances": chances,
     }
-    return arrays | (
-        {} if aux is None else {"aux": jnp.where(weights > -jnp.inf, aux, jnp.nan)}
-    ), kinds
+    if aux is not None:
+        arrays["aux"] = jnp.where(weights > -jnp.inf, aux, jnp.nan)
+    return arrays, kinds
 
 
 @compiled(once=True)
@@ -242,6 +240,5 @@ def _named(
     result: Result, space: Space, findings: list[Finding], nan_share: Array, layout: Layout
 ) -> Posterior:
     bounds = [] if space.bounds is None else [checks.coarse_near_bounds(space, result)]
-    return as_posterior(result, layout, findings + bounds, nan_share, space.periods)._with_draws(
-        None
-    )
+    posterior = as_posterior(result, layout, findings + bounds, nan_share, space.periods)
+    return posterior._with_draws(None)
