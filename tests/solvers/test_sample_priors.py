@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import ais_jax as aj
 
@@ -24,7 +24,7 @@ def in_numpy(x, observed):
 
 
 def quantiles(u):
-    u[:] = [law.ppf(it) for law, it in zip(LAWS, u, strict=True)]
+    u[:] = 1 + 2 * special.ndtri(u[0]), special.betaincinv(2, 3, u[1])
     return u
 
 

@@ -34,7 +34,11 @@ _LEAST_MOVES, _MOST_WINDOWS, MOST_MODES = 24, 24, 8
 _SETTLED = 0.3
 # Draws are thinned until their autocorrelation time is about this.
 _MEMORY, _LONGEST_STRIDE = 2.0, 8
-_MOST_LATE, _MOST_SWEEPS = 4, 3
+# After so many explorers that led to no new mode, the others are given help. After twice that
+# many, they are left.
+_MOST_LATE, _MOST_SWEEPS = 3, 3
+# A mode is dropped if its mass is surely this far below the largest, as a log.
+_NEGLIGIBLE = 11
 # Scouts are thrown between these numbers of widths. One that lies deeper than this is no lead.
 _THROWS, _DEEPEST = (3, 60), 600
 _SCOUTS_PER_COORDINATE, _FEWEST_SCOUTS, _MOST_SCOUTS = 32, 1024, 16_384
@@ -87,20 +91,24 @@ class Chains:
 
     def _account_for(self, explorers: Window) -> int:
         """Learn maps until the explorers that may have mass are explained. Counts the others."""
-        masses, late, seen = explorers.log_masses, 0, 0
+        masses, late = explorers.log_masses, 0
         self._heaviest, is_open = max(self._heaviest, masses.max()), np.isfinite(masses)
         matters = explorers.matter(self._heaviest)
         while True:
-            for number, mode in enumerate(self._modes[seen:], seen):
+            for number, mode in enumerate(self._modes):
                 is_in = is_open & mode.explains(explorers)
                 self._modes[number] = mode._replace(reached=mode.reached + int(is_in.sum()))
-                is_open, seen = is_open & ~is_in, number + 1
-            if not (is_open & matters).any() or not self._has_room():
+                is_open &= ~is_in
+            if late == 2 * _MOST_LATE or not (is_open & matters).any():
+                return int(is_open.sum())
+            if not self._has_room():
                 self.unexplained += int((is_open & matters).sum())
                 return int(is_open.sum())
             is_open[best := int(np.where(is_open, masses, -np.inf).argmax())] = False
+            before = [it.window for it in self._modes]
             self._from_explorer(explorers, best)
-            if len(self._modes) == seen and (late := late + 1) == _MOST_LATE:
+            is_new = not before or self._modes[-1].window is not before[-1]
+            if not is_new and (late := late + 1) == _MOST_LATE:
                 # Probably the others are only late too. They soon arrive with a map to help them.
                 is_open &= ~self._modes[0].explains(self._through(self._modes[0], explorers))
 
@@ -196,14 +204,14 @@ class Chains:
         may_split: bool = True,
     ) -> None:
         """Add the mode of these chains, unless it is known. They may have spread over several."""
-        for part in (parts := window.apart()):
+        for part in (parts := [] if _is_known(window, self._modes) else window.apart()):
             if _is_known(part, self._modes) or len(self._modes) == MOST_MODES:
                 self.unexplained += not _is_known(part, self._modes)
             elif len(parts) > 1 and may_split and self._has_room():
                 self._from_draws(part.columns, may_split=False)
             else:
                 own = part.fitted() if transport is None or len(parts) > 1 else transport
-                self._modes.append(Learnt(own, part, reached))
+                self._modes = _that_matter([*self._modes, Learnt(own, part, reached)])
 
     def _windows(self, first: Transport, starts: np.ndarray, *, is_fitted: bool) -> Window:
         moves = max(_LEAST_MOVES, -(-3 * len(starts) // WIDTH))
@@ -214,7 +222,7 @@ class Chains:
             walk = self.walk.through(transport, is_fitted=is_fitted or last.count > 0)
             most = max((left - int(last.spent)) // (WIDTH * moves) - 1, 1)
             # Once the map has stopped improving, slow chains are given the time that they need.
-            stride = np.ceil(last.memory / _MEMORY) if last.gain < 1 and last.count else 1
+            stride = np.ceil(last.memory / _MEMORY) if _is_near(last) else 1
             affordable = most // (2 * walk.cost(float(last.steps[0])))
             stride = int(np.clip(stride, 1, np.clip(affordable, 1, _LONGEST_STRIDE)))
             new = next_window(walk, key, last, moves, last.steps, stride=stride, most=most)
@@ -258,6 +266,11 @@ class Chains:
         return _in_numpy(last)
 
 
+def _that_matter(modes: list[Learnt]) -> list[Learnt]:
+    lows, highs = zip(*(it.log_mass() for it in modes), strict=True)
+    return [it for it, high in zip(modes, highs, strict=True) if not high < max(lows) - _NEGLIGIBLE]
+
+
 def _is_known(window: Window, known: list[Learnt]) -> bool:
     return any(it.explains(window).mean() > 0.5 for it in known)
 
@@ -265,6 +278,10 @@ def _is_known(window: Window, known: list[Learnt]) -> bool:
 def _in_numpy(window: Window) -> Window:
     arrays: Window = jax.tree.map(np.asarray, window)
     return arrays
+
+
+def _is_near(window: Window) -> bool:
+    return bool(window.count and window.gain < 1 and window.drifts.max() < 1)
 
 
 def _best(explorers: Window) -> float:

@@ -25,8 +25,6 @@ if TYPE_CHECKING:
 _KEY, _LEARNING_SHARE = 2**20, 0.5
 # Chains whose means or widths still move by this much have not found the posterior.
 _MOST_DRIFT = 0.6
-# A mode gets no paths if its mass is surely this far below the largest, as a log.
-_NEGLIGIBLE = 14
 _FEW_EXPLORERS = 4
 _MOST_GIVEN = 8192
 
@@ -61,8 +59,7 @@ def anneal(problem: "PosteriorProblem", chains: Chains, explorers: Window) -> An
     with np.errstate(all="ignore"):
         groups, cost = _given(problem, given_key, walk, loop, (problem.cap - chains.spent) // 8)
         chains.spent += cost
-        found = chains.learn(explorers, groups)
-        modes, spent = _that_matter(found), chains.spent
+        modes, spent = chains.learn(explorers, groups), chains.spent
         maps, left = alike([it.transport for it in modes]), problem.cap - spent
         ladders: list[Ladder] = []
         for number, mode in enumerate(modes):
@@ -73,7 +70,7 @@ def anneal(problem: "PosteriorProblem", chains: Chains, explorers: Window) -> An
             ladders, spent = [*ladders, ladder], spent + cost
     findings = [_unsettled(modes), _crowded(chains.unexplained)]
     parts = problem.args, problem.origin.layout, problem.on_nan
-    final = AnnealedSets(final_key, ladders, spent, findings, _census(found, chains), *parts)
+    final = AnnealedSets(final_key, ladders, spent, findings, _census(modes, chains), *parts)
     final.aim_at(problem)
     return final
 
@@ -122,13 +119,6 @@ def _given(
         )
     groups = clusters(points, np.flatnonzero(is_usable))
     return [(points[:, it], scores[:, it]) for it in groups], batches.size
-
-
-def _that_matter(modes: list[Learnt]) -> list[Learnt]:
-    ratios = [it.log_ratios(it.window.columns[0], it.window.values.ravel()) for it in modes]
-    # Their mean is above log Z, by about half of their variance.
-    least = np.nan_to_num(max(it.mean() - it.var() for it in ratios), nan=-np.inf) - _NEGLIGIBLE
-    return [mode for mode, own in zip(modes, ratios, strict=True) if not own.mean() < least]
 
 
 def _census(modes: list[Learnt], chains: Chains) -> Census:

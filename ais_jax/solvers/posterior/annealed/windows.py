@@ -18,7 +18,7 @@ _UNEVEN = 1.0
 # Beyond this a score is an overflow in the making.
 _STEEPEST = 1e30
 # Two clusters are apart if their distance is this many times the sum of their spreads.
-_FEWEST_IN_MODE, _SEPARATED = 32, 2.8
+_FEWEST_IN_MODE, _FEWEST_CHAINS, _SEPARATED = 32, 4, 2.8
 
 # Columns, and their scores if the model has a gradient.
 Draws = tuple[np.ndarray, np.ndarray | None]
@@ -62,7 +62,9 @@ class Window(NamedTuple):
 
     def apart(self) -> "list[Window]":
         """A window for each cluster of these draws, filled up by repeating them."""
-        if len(groups := clusters(self.columns[0], np.arange(self.values.size))) == 1:
+        # A chain or two may simply be stuck.
+        fewest = _FEWEST_CHAINS * self.values.shape[1]
+        if len(groups := clusters(self.columns[0], np.arange(self.values.size), fewest)) == 1:
             return [self]
 
         def of_group(group: np.ndarray) -> Window:
@@ -148,6 +150,11 @@ class Learnt(NamedTuple):
     def log_ratios(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The model over the map, at these columns."""
         return np.asarray(values - self.transport.inverse(np.asarray(points, float))[1])
+
+    def log_mass(self) -> tuple[float, float]:
+        """A low and a high estimate. The mean log-ratio is too high by about half its variance."""
+        ratios = self.log_ratios(self.window.columns[0], self.window.values.ravel())
+        return float(np.nan_to_num(ratios.mean() - ratios.var(), nan=-np.inf)), float(ratios.mean())
 
     def excess(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """How far the model exceeds the map at these columns, beyond what is usual, as a log."""
