@@ -30,7 +30,9 @@ class Score:
         misses = np.append(means.value, fit.log_z.value) - truth
         own = np.append(means.stderr, fit.log_z.stderr)
         stderr = np.hypot(own, truth_error)
-        df = float(fit.log_z.df) * (1 + (truth_error / own) ** 2) ** 2
+        df = (np.inf if fit.log_z.df is None else float(fit.log_z.df)) * (
+            1 + (truth_error / own) ** 2
+        ) ** 2
         self.reliable.append(bool(fit.reliable))
         self.wrong.append(self.reliable[-1] and np.any(np.abs(misses) > 5 * stderr))
         if self.reliable[-1]:
