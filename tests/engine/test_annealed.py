@@ -44,7 +44,7 @@ def test_a_black_box_is_counted_and_is_never_asked_outside_the_proposal():
         return stats.beta.logpdf(x, 30, 2).sum(axis=1)
 
     method = aj.annealed(aj.proposals.Uniform([0.0, 0.0], [1.0, 1.0]), 24, num_steps=3)
-    result = aj.run(KEY, aj.BlackBox(log_density, vectorized=True), method, [500, 400])
+    result = aj.run(KEY, aj.BlackBox(log_density, vectorized=True), method, [1200, 1000])
     assert sum(calls) == result.num_evaluations == result.history.num_evaluations[-1]
     assert result.reliable
     assert abs(result.log_z.value) < 4 * result.log_z.stderr < 0.25
