@@ -15,9 +15,9 @@ from benchmarks.posteriors import errors, load_posteriors
 COLUMNS = "reliable", "but over 5 errors off", "covered", "log Z RMSE", "median ESS"
 
 
-def fits(log_density, dim, runs, args=(), seed=0):
+def fits(log_density, dim, runs, args=(), seed=0, method="auto"):
     for key in jax.random.split(jax.random.key(seed), runs):
-        yield aj.sample(key, log_density, np.zeros(dim), args=args)
+        yield aj.sample(key, log_density, np.zeros(dim), args=args, method=method)
 
 
 class Score:
@@ -64,7 +64,8 @@ def suite(arguments):
         if arguments.only in name:
             problem, score = make(), Score()
             dim = len(problem.mean)
-            for fit in fits(problem.log_density, dim, arguments.runs, problem.args, arguments.seed):
+            options = problem.args, arguments.seed, arguments.method
+            for fit in fits(problem.log_density, dim, arguments.runs, *options):
                 score.add(fit, fit.mean, np.append(problem.mean, problem.log_z))
             row(name, *score.cells())
             scores.append(score)
@@ -104,6 +105,7 @@ if __name__ == "__main__":
     parser.add_argument("table", choices=tables)
     parser.add_argument("--folder", help="for `real`: the folder that holds posteriors.py")
     parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--method", default="auto", help="for `suite`: that of `sample`")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="only the targets whose name holds this")
     arguments = parser.parse_args()
