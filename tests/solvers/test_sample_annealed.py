@@ -1,7 +1,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from jax.scipy.stats import norm
 from scipy import stats
@@ -119,6 +118,7 @@ def test_a_centred_hierarchy(tmp_path, monkeypatch):
     assert first.ess < 2000 < 3900 < second.ess
 
     # Draws from elsewhere need not be good ones.
+    pd = pytest.importorskip("pandas")
     frame = pd.DataFrame(np.asarray(runs[1].resample(KEY, 1000)) * 0.9 + 0.1).add_prefix("b")
     given = aj.sample(KEY, GROUPS.log_density, draws=frame)
     assert given.reliable
