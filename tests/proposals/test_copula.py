@@ -5,7 +5,7 @@ from scipy import special, stats
 
 import ais_jax as aj
 from ais_jax import proposals
-from ais_jax.solvers.rare_event.space import Nominal
+from ais_jax.solvers.rare_event.nominal import Nominal
 from tests.checks import assert_mean
 
 R = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])

@@ -7,7 +7,7 @@ from scipy import special, stats
 import ais_jax as aj
 from ais_jax import proposals
 from ais_jax._compiling import jit
-from ais_jax.solvers.rare_event.space import Nominal
+from ais_jax.solvers.rare_event.nominal import Nominal
 from tests.checks import assert_mean, count_compilations
 
 Z = np.r_[-25, np.linspace(-12, 12, 62) + 0.01, 25]

@@ -26,9 +26,9 @@ from ais_jax.kernels.refusals import without_derivative
 from ais_jax.runtime.entry_points import in_dtype, resumable
 from ais_jax.solvers.rare_event.budget import USUAL_BUDGET
 from ais_jax.solvers.rare_event.kriging.phases import KrigingProblem
+from ais_jax.solvers.rare_event.nominal import Nominal
 from ais_jax.solvers.rare_event.problem import EventProblem
 from ais_jax.solvers.rare_event.result import RareEvent, log_share_at_threshold
-from ais_jax.solvers.rare_event.space import Nominal
 from ais_jax.solvers.solve import as_budgets, as_tolerance, solve
 
 METHODS: dict[str, type[EventProblem]] = {"auto": EventProblem, "kriging": KrigingProblem}

@@ -18,9 +18,10 @@ from ais_jax.solvers.rare_event import counting
 from ais_jax.solvers.rare_event.budget import STEPS, USUAL_BUDGET, EventBudget
 from ais_jax.solvers.rare_event.final_sets import EventSets
 from ais_jax.solvers.rare_event.fit import RegionFit
+from ais_jax.solvers.rare_event.nominal import Nominal
 from ais_jax.solvers.rare_event.result import RareEvent
 from ais_jax.solvers.rare_event.search import Search, scatter
-from ais_jax.solvers.rare_event.space import Nominal, Scored
+from ais_jax.solvers.rare_event.space import Scored
 from ais_jax.solvers.solve import Problem, phase_keys
 
 # However loose the tolerance, the verdict needs about so many effective draws.
