@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 from benchmarks import pert
 
@@ -179,3 +179,50 @@ def rugged():
         "island in d = 3": islands([[-2, 2, -2]], 0.6),
         "island in d = 5": islands([[-2, 2, 0, -2, 1.5]], 1.4),
     }
+
+
+def oscillator(steps=200, damping=0.05, hertz=1.0, interval=0.05):
+    """The rows that turn white noise into an oscillator's response, whose last has variance 1."""
+    omega, times = 2 * np.pi * hertz, interval * np.arange(1, steps + 1)
+    impulse = np.exp(-damping * omega * times) * np.sin(omega * np.sqrt(1 - damping**2) * times)
+    return np.tril(linalg.toeplitz(impulse)) / np.linalg.norm(impulse)
+
+
+def any_half_space(rows, threshold, draws=100_000):
+    """P(max(rows @ x) ≥ threshold), by drawing from each half-space in turn.
+
+    The method is Owen, Maximov and Chertkov's (2019). Its error here is about 0.3%.
+    """
+    rng, lengths = np.random.default_rng(0), np.linalg.norm(rows, axis=1)
+    chances = sf(threshold / lengths)
+    chosen = rng.choice(len(rows), draws, p=chances / chances.sum())
+    normals, x = (rows / lengths[:, None])[chosen], rng.normal(size=(draws, rows.shape[1]))
+    depths = stats.norm.isf(rng.uniform(size=draws) * chances[chosen])
+    x += normals * (depths - np.sum(x * normals, axis=1))[:, None]
+    return chances.sum() * np.mean(1 / np.maximum(np.sum(x @ rows.T >= threshold, axis=1), 1))
+
+
+def first_passage(threshold, **options):
+    """The oscillator's response leaves ±threshold."""
+    rows = oscillator(**options)
+    chance = any_half_space(np.vstack([rows, -rows]), threshold)
+    return Event(len(rows), lambda x: jnp.abs(rows @ x).max(), threshold, chance, None)
+
+
+def out_of(k, n, threshold):
+    """At least k of n standard normals exceed the threshold."""
+    chance = stats.binom.sf(k - 1, n, sf(threshold))
+    return Event(n, lambda x: jnp.sort(x)[-k], threshold, chance, None)
+
+
+def portal_frame(location=36.0):
+    """Its inputs M₁…M₅, H and V, and the correlation of their normal scores."""
+    laws = [stats.lognorm(0.15, scale=150)] * 5
+    laws += [stats.gumbel_r(location, 6), stats.gamma(25, scale=2)]
+    return laws, linalg.block_diag(0.3 + 0.7 * np.eye(5), np.eye(2))
+
+
+# The sway, beam and combined mechanisms, each of which forms when its row times x reaches 0.
+MECHANISMS = np.array(
+    [[-1, -1, 0, -1, -1, 5, 0], [0, -1, -2, -1, 0, 0, 5], [-1, 0, -2, -2, -1, 5, 5]]
+)

@@ -27,6 +27,7 @@ from ais_jax.functions.gradients import evaluate_twice, refusing_jumps
 from ais_jax.functions.jaxprs import largest_array
 from ais_jax.functions.outputs import EXTRAS, Form, TreeBox, as_pair, with_extras
 from ais_jax.functions.program import NotRealError, Program, as_tree, at_columns
+from ais_jax.functions.system import System
 from ais_jax.functions.target import Target, Values, args_for, require_one_number
 from ais_jax.proposals.base import dimension, draw_dtype
 
@@ -67,6 +68,7 @@ class Evaluator(Pytree):
         mesh: The devices among which each batch is shared.
         with_aux: A traced log-density followed by its extras, whose ``form`` is beside it. Those
             come back in the place of an integrand.
+        system: Makes one score of a vector, whose components also come back in that place.
     """
 
     log_density: Function | None = None
@@ -78,6 +80,7 @@ class Evaluator(Pytree):
     mesh: Mesh | None = static(default=None)
     with_aux: Program | None = None
     form: Form | None = static(default=None)
+    system: System | None = None
 
     @classmethod
     def of(cls, target: Target, layout: Layout, dtype: Any) -> Self:
@@ -104,6 +107,19 @@ class Evaluator(Pytree):
     def of_score(cls, score: Callable[..., Any], args: Any, layout: Layout, dtype: Any) -> Self:
         """A score alone."""
         return cls(score=_bind(score, args, layout, dtype, "score"))
+
+    @classmethod
+    def of_system(
+        cls, score: Callable[..., Any], args: Any, layout: Layout, dtype: Any, system: System
+    ) -> Self:
+        """A score for each component of a system."""
+        if isinstance(score, BlackBox):
+            box = TreeBox(score, "The components of score", has_aux=False)
+            return cls(score=Boxed(box, layout, args), system=system)
+        program = Program(score, args, layout, dtype, "score")
+        _check("score", _NUMBER, program.trace.jaxpr.outvars[0].aval.dtype)
+        system.needed(program.output.size)
+        return cls(score=program, system=system)
 
     @classmethod
     def of_integrand(cls, target: Target, layout: Layout, dtype: Any) -> Self:
@@ -176,6 +192,13 @@ class Evaluator(Pytree):
         """The form of the log-density's extras. A black box's is known once it has been called."""
         return self.log_density.box.form if isinstance(self.log_density, Boxed) else self.form
 
+    @property
+    def components(self) -> Layout | None:
+        """The layout of a system's scores. A black box's is known once it has been called."""
+        if self.system is None or self.score is None:
+            return None
+        return self.score.box.form.layout if isinstance(self.score, Boxed) else self.score.output
+
     def keeping_aux(self) -> Self:
         """The evaluator whose values include the extras."""
         return self if self.with_aux is None else self.replace(log_density=self.with_aux)
@@ -227,6 +250,8 @@ class Evaluator(Pytree):
         integrand, scores = rows.get("integrand"), rows["score"][0] if "score" in rows else None
         if self.ends_in_score and integrand is not None:
             scores, integrand = integrand[-1], None if self.output is None else integrand[:-1]
+        if self.system is not None:
+            scores, integrand = self.system.score(rows["score"].astype(float)), rows["score"]
         flat = rows["log_density"][0] if "log_density" in rows else jnp.zeros(points.shape[1])
         if len(rows.get("log_density", ())) > 1:
             integrand = rows["log_density"][1:]
@@ -266,7 +291,9 @@ class Evaluator(Pytree):
                 answers = function.box.evaluate(draws, function.layout, function.args, name)
                 form = function.box.form
                 output = Layout.of(np.zeros(answers.shape[1:])) if form is None else form.layout
-                _check(name, _NUMBER if function.box.has_aux else output, answers.dtype)
+                is_tree = function.box.has_aux or self.system is not None
+                dtype = np.result_type(*form.dtypes) if self.system else answers.dtype
+                _check(name, _NUMBER if is_tree else output, dtype)
                 if name == "score":
                     stack.enter_context(function.box.remembering(draws, function.args, answers))
                 if name == "integrand":

@@ -87,7 +87,8 @@ def require_one_number(output: Layout, name: str) -> None:
     """A log-density or a score is one number, though it may come in shape ``(1,)``."""
     if output.size != 1:
         shape = output.shapes[0] if len(output.shapes) == 1 else output.shapes
+        hint = ' For several limit states, pass system="series".' * (name == "score")
         raise ValueError(
             f"{name} must return one number for one point; got shape {shape}. "
-            "Is a sum over the coordinates missing?"
+            f"Is a sum over the coordinates missing?{hint}"
         )

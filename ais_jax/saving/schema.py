@@ -46,8 +46,10 @@ from ais_jax.solvers.posterior.modes import Hills
 from ais_jax.solvers.posterior.proposal import DefensiveMixture
 from ais_jax.solvers.posterior.result import Posterior
 from ais_jax.solvers.rare_event.checks import Clues
+from ais_jax.solvers.rare_event.design_points import DesignPoints
 from ais_jax.solvers.rare_event.proposal import LayeredMixture
 from ais_jax.solvers.rare_event.result import RareEvent
+from ais_jax.solvers.rare_event.shifted import ShiftedNormals
 from ais_jax.tuning.result import Amortized, Tuned, TuningHistory
 
 _MOST_BATCHES = 10**8
@@ -209,7 +211,8 @@ KINDS: dict[str, Kind] = {
     ),
     "rare_event": _plain(
         RareEvent,
-        f"{_SOLVED} scores threshold=_threshold normals=_normals clues=_clues census=_census",
+        f"{_SOLVED} scores threshold=_threshold normals=_normals clues=_clues census=_census "
+        "design_points=_design component_shares=_shares",
     ),
     "integral": _plain(
         Integral,
@@ -237,6 +240,7 @@ KINDS: dict[str, Kind] = {
     "integral_stages": _plain(IntegralHistory, "num_evaluations size ess integral settled"),
     "tuning_history": _plain(TuningHistory, "loss ess log_z tempered skipped num_unusable"),
     "rare_event_clues": _plain(Clues, "log_nan log_uncovered is_late"),
+    "design_points": _plain(DesignPoints, "normals points beta factors at_limit"),
     "box": _plain(Box, "low high is_finite layout"),
     "quantile_table": _plain(tabulating.Table, "z x start end bend least"),
     "layout": Kind(Layout, ("tree", "shapes"), _split_layout, _join_layout),
@@ -273,6 +277,7 @@ KINDS: dict[str, Kind] = {
     "poisson": _plain(proposals.Poisson, "rate"),
     "population": _plain(proposals.Population, "groups weights sizes num_coordinates counts"),
     "product": _plain(proposals.Product, "marginals dims"),
+    "shifted_normals": _plain(ShiftedNormals, "locs shares"),
     "split_t": _plain(proposals.SplitT, "student left right"),
     "student_t": _plain(proposals.StudentT, "loc root traced_df whole_df"),
     "tabulated": _plain(Tabulated, "tables has_density is_count"),

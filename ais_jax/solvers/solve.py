@@ -10,6 +10,7 @@ import abc
 from typing import Any, Generic, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -202,6 +203,11 @@ def as_tolerance(value: Any, name: str) -> Any:
 def phase_keys(key: Array, count: int) -> tuple[Array, ...]:
     """A key for each phase of a solver."""
     return tuple(fold_in(key, phase) for phase in range(count))
+
+
+def random_of(key: Array) -> np.random.Generator:
+    """NumPy's generator for this key, whose draws compile nothing."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def power_of_two(limit: float) -> int:

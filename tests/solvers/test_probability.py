@@ -10,7 +10,7 @@ import ais_jax as aj
 from ais_jax.estimation.estimate import reliability_index
 from ais_jax.proposals.noise import Noise
 from ais_jax.solvers.rare_event.budget import STEPS, EventBudget
-from ais_jax.solvers.rare_event.problem import Phases
+from ais_jax.solvers.rare_event.phases import Phases
 from ais_jax.solvers.rare_event.proposal import LayeredMixture
 from ais_jax.solvers.rare_event.survey import log_survey_weights, survey
 from benchmarks.reliability import STANDARD, further, islands

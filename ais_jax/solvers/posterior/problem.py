@@ -15,13 +15,12 @@ from ais_jax.solvers.attempts import Attempt
 from ais_jax.solvers.posterior.annealed.chains import MOST_MODES
 from ais_jax.solvers.posterior.annealed.final_sets import AnnealedSets
 from ais_jax.solvers.posterior.annealed.route import anneal, explored, least_budget
-from ais_jax.solvers.posterior.annealed.walking import random_of
 from ais_jax.solvers.posterior.checks import improper
 from ais_jax.solvers.posterior.final_sets import PosteriorSets
 from ais_jax.solvers.posterior.mixture import LEAST_WANTED, MixtureProblem, Search
 from ais_jax.solvers.posterior.modes import summits_are_typical
 from ais_jax.solvers.posterior.search import Modes, measure
-from ais_jax.solvers.solve import FinalSets, require_budget
+from ais_jax.solvers.solve import FinalSets, random_of, require_budget
 
 # Up to the first dimension the mixture comes first. Beyond the second, nothing is climbed.
 _FEW_DIMENSIONS, _MOST_CLIMBED = 32, 300

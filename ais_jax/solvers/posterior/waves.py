@@ -25,6 +25,7 @@ from ais_jax.solvers.posterior.model import Model
 from ais_jax.solvers.posterior.search import NOTABLE_SHARE, FirstWave, Found, first_scouts
 from ais_jax.solvers.posterior.summits import COST_OF_END, Ends, Summits
 from ais_jax.solvers.posterior.symmetry import Symmetry, find_symmetries, tie_probes
+from ais_jax.solvers.solve import random_of
 
 _LEAST_WAVE, _WIDE_BATCH, _MANY_SUMMITS = 64, 128, 32
 _SCOUTS_PER_START, _MOST_SCOUTS = 24, 32_768
@@ -62,7 +63,7 @@ class Waves:
     climbed: int = 0
 
     def __post_init__(self) -> None:
-        self.random = np.random.default_rng(np.asarray(jax.random.key_data(self.key)))
+        self.random = random_of(self.key)
         self.dtype = self.given.dtype
 
     @property

@@ -22,16 +22,21 @@ from ais_jax._pytree import is_traced, is_tracing
 from ais_jax.functions.evaluator import Evaluator
 from ais_jax.functions.faults import ON_NAN
 from ais_jax.functions.rounding import widened_by
+from ais_jax.functions.system import System
 from ais_jax.kernels.refusals import without_derivative
 from ais_jax.runtime.entry_points import in_dtype, resumable
 from ais_jax.solvers.rare_event.budget import USUAL_BUDGET
 from ais_jax.solvers.rare_event.kriging.phases import KrigingProblem
 from ais_jax.solvers.rare_event.nominal import Nominal
-from ais_jax.solvers.rare_event.problem import EventProblem
+from ais_jax.solvers.rare_event.problem import EventProblem, SubsetProblem
 from ais_jax.solvers.rare_event.result import RareEvent, log_share_at_threshold
 from ais_jax.solvers.solve import as_budgets, as_tolerance, solve
 
-METHODS: dict[str, type[EventProblem]] = {"auto": EventProblem, "kriging": KrigingProblem}
+METHODS: dict[str, type[EventProblem]] = {
+    "auto": EventProblem,
+    "subset": SubsetProblem,
+    "kriging": KrigingProblem,
+}
 _NO_DERIVATIVE = (
     "probability cannot be differentiated: each draw is in the event or not, so the derivative "
     "would read 0. Take differences with one key, or use result.expect on the derivative of the "
@@ -50,6 +55,7 @@ def probability(
     budget: int | None = None,
     *,
     args: tuple[Any, ...] = (),
+    system: str | int | None = None,
     method: str = "auto",
     rtol: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -86,15 +92,20 @@ def probability(
     method, on_nan = as_choice(method, "method", METHODS), as_choice(on_nan, "on_nan", ON_NAN)
     law, given, threshold = Nominal.of(nominal), threshold, _as_threshold(threshold)
     score, args, rtol = as_function(score, "score"), as_args(args), as_tolerance(rtol, "rtol")
-    evaluator = Evaluator.of_score(score, args, law.layout, law.point_dtype)
-    budget, cap = as_budgets(budget, USUAL_BUDGET, _CAP, evaluator)
+    bound = score, args, law.layout, law.point_dtype
+    if system is None:
+        evaluator = Evaluator.of_score(*bound)
+    else:
+        evaluator = Evaluator.of_system(*bound, System.of(system, threshold))
+    usual = USUAL_BUDGET if evaluator.is_black_box else METHODS[method].usual_budget(law.dim)
+    budget, cap = as_budgets(budget, usual, _CAP, evaluator)
     refuse_oversized(float(budget) * (law.dim + law.layout.size + 3), 8, "Lower the budget.")
     arguments = {
         "nominal": {"law": law.law, "dim": law.dim, "dtype": law.dtype, "layout": law.layout},
         "threshold": threshold,
         "method": method,
         "on_nan": on_nan == "zero",  # Kriging learns from that.
-    }
+    } | ({} if evaluator.system is None else {"system": evaluator.system.kind})
     if is_tracing() and not evaluator.is_black_box:
         evaluator, law, threshold = without_derivative((evaluator, law, threshold), _NO_DERIVATIVE)
     data = as_data(args, integers=False)
@@ -106,7 +117,9 @@ def _with_rounding(event: RareEvent, threshold: Any) -> RareEvent:
     """If the threshold has been rounded, a score that equals it may lie on either side."""
     if is_traced(threshold) or float(threshold) == event._threshold.dtype.type(threshold).item():
         return event
-    return event.replace(log_z=widened_by(event.log_z, log_share_at_threshold(event)))
+    return event.replace(
+        log_z=widened_by(event.log_z, log_share_at_threshold(event._without_data()))
+    )
 
 
 def _as_threshold(threshold: Any) -> Array:

@@ -6,11 +6,12 @@ from typing import Self
 from ais_jax.solvers.solve import power_of_two, require_budget
 
 USUAL_BUDGET, MOST_DIMENSIONS = 20_000, 2000
+_FURTHER_BUDGET = 100_000
 STEPS = 6
 
 _SCOUTING, _CLIMBING, _FINAL = 0.08, 0.35, 0.44
 # In many dimensions the fit converges slowly, and a further round is worth more than a final set.
-_MANY_DIMENSIONS, _FINAL_IN_MANY = 30, 0.28
+MANY_DIMENSIONS, _FINAL_IN_MANY = 30, 0.28
 _MOST_SCOUTS = 2048
 _MOST_WAVES, _WIDEST_WAVE = 12, 8
 # A search that is not complete goes on with these multiples of those limits, and of the budget.
@@ -22,6 +23,11 @@ _MOST_SURVEYED, _SURVEY = 6, 2 / 3
 _MOST_ENTRIES = 1 << 24
 _ROUNDS, _WIDEST_ROUND = 10, 8192
 _LEAST_SETS, _LARGEST_SET = 16, 4096
+
+
+def further_budget(dim: int, has_gradients: bool = False) -> int:
+    """What an event gets by default if the mixture does not suit it."""
+    return _FURTHER_BUDGET * (2 if dim > MANY_DIMENSIONS and not has_gradients else 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +82,7 @@ class EventBudget:
         most_climbing = waves * abreast * probes * STEPS
 
         width = min(budget // 32, max(_WIDEST_ROUND, 16 * dim))
-        final = _FINAL_IN_MANY if dim > _MANY_DIMENSIONS else _FINAL
+        final = _FINAL_IN_MANY if dim > MANY_DIMENSIONS else _FINAL
         searching = min(int((1 - final) * budget), 4 * scouts + most_climbing + _ROUNDS * width)
         set_size = min(power_of_two((budget - searching) // _LEAST_SETS), _LARGEST_SET)
         sets = (budget - searching) // set_size
@@ -90,6 +96,12 @@ class EventBudget:
     def total(self) -> int:
         """The budget that was divided."""
         return self.before_final + self.sets * self.set_size
+
+    @property
+    def for_design(self) -> int:
+        """What learning leaves to converge the design points: a hundred finite differences."""
+        is_large = self.probes > 2 * MANY_DIMENSIONS
+        return min(50 * self.probes, self.width * (1 if is_large else 2))
 
     def wider(self, cap: int, dim: int) -> list[Self]:
         """The plans by which this search may go on, each with more starts than the last."""

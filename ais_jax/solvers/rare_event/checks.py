@@ -1,29 +1,73 @@
 """The checks behind the verdict of ``probability``."""
 
-from typing import Self
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._pytree import Pytree
+from ais_jax._compiling import compiled
+from ais_jax._pytree import Pytree, is_traced
 from ais_jax.engine.diagnosis import coarse_coordinate
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.tails import TailFit
 from ais_jax.estimation.verdict import Finding, few_draws, too_few
 from ais_jax.functions.faults import STANDS_FOR_ZERO, Faults
-from ais_jax.kernels.weights import log_sum
+from ais_jax.kernels.weights import ess, log_sum
 from ais_jax.solvers.census import Census
 from ais_jax.solvers.rare_event.budget import STEPS
 from ais_jax.solvers.rare_event.fit import RegionFit
-from ais_jax.solvers.rare_event.regions import Grouping
-from ais_jax.solvers.rare_event.search import Search
+from ais_jax.solvers.rare_event.proposal import LayeredMixture
+from ais_jax.solvers.rare_event.search import Scouts, Search
+from ais_jax.solvers.rare_event.shifted import ShiftedNormals
+from ais_jax.solvers.rare_event.space import Scored
+from ais_jax.solvers.rare_event.survey import Strays
 
 _REMEDY = "Raise the budget, or make the score rise steadily towards the event."
 # A region of less than this share does not show that others of its kind would matter.
 _TELLING_SHARE = 0.01
 # Rounding by this share of the range of the failing draws moves the probability by about 1%.
 _COARSEST_ROUNDING = 2e-3
+
+
+class Fitted(Pytree):
+    """What the phases before the final sets hand over. Subset simulation has no ``proposal``.
+
+    Attributes:
+        missing: The share of the probability that the proposal is thought to lack.
+        is_latest: Which of a learnt mixture's components the last wave of climbers found.
+    """
+
+    proposal: LayeredMixture | ShiftedNormals | None
+    scouts: Scouts
+    faults: Faults
+    num_evaluations: Array
+    missing: Any = None
+    census: Census | None = None
+    strays: Strays | None = None
+    is_latest: Array | None = None
+
+    @classmethod
+    def of(cls, search: Search, fit: RegionFit, census: Census | None) -> Self:
+        """A learnt mixture."""
+        is_latest = _is_latest(search.centres.waves, search.step, len(fit.proposal.locs))
+        spent = fit.faults, fit.num_evaluations
+        return cls(fit.proposal, search.scouts, *spent, None, census, fit.strays, is_latest)
+
+    @classmethod
+    @compiled(static=0, once=True)
+    def of_scouts(cls, normals: Array, scored: Scored, threshold: Array) -> Self:
+        """Scouts alone."""
+        faults = scored.noted_in(Faults.none(len(scored.points), normals.dtype))
+        return cls(None, Scouts.of(normals, scored, threshold), faults, jnp.int32(len(normals.T)))
+
+
+def _is_latest(waves: Array, step: Array, count: int) -> Array:
+    """NumPy compiles nothing for it."""
+    if not is_traced(waves):
+        waves, step = jax.device_get((waves, step))
+    return waves[:count] == step // STEPS - 1
 
 
 class Clues(Pytree):
@@ -41,29 +85,36 @@ class Clues(Pytree):
     is_late: Array
 
     @classmethod
-    def of(cls, search: Search, fit: RegionFit, log_total: Array) -> Self:
+    def of(cls, fitted: Fitted, log_total: Array, log_estimate: Array) -> Self:
         """``log_total`` is the log of the sum of the final weights in the event."""
-        scouts, strays, proposal = search.scouts, fit.strays, fit.proposal
+        scouts, strays, proposal = fitted.scouts, fitted.strays, fitted.proposal
+        kinds = jnp.where(jnp.stack([scouts.is_nan, scouts.fails]), scouts.log_weights, -jnp.inf)
+        log_nan, log_failing = log_sum(kinds)
+        if proposal is None:
+            # The scouts' own estimate, less three standard errors, is a lower bound.
+            log_least = log_failing + jnp.log1p(-jnp.minimum(3 * ess(kinds[1]) ** -0.5, 1))
+            excess = -jnp.expm1(jnp.minimum(log_estimate - log_least, 0))
+            log_excess = jnp.where(excess > 0, log_least + jnp.log(excess), -jnp.inf)
+            return cls(log_nan, log_excess, jnp.zeros(1, bool))
         # One final draw at such a place would outweigh all the others.
         is_uncovered = proposal.log_weights(proposal.log_parts(scouts.normals)) > log_total
-        kinds = jnp.stack([scouts.is_nan, scouts.fails & is_uncovered])
-        log_nan, log_uncovered = log_sum(jnp.where(kinds, scouts.log_weights, -jnp.inf))
+        log_uncovered = log_sum(jnp.where(is_uncovered, kinds[1], -jnp.inf))
+        if isinstance(proposal, ShiftedNormals) or strays is None or fitted.is_latest is None:
+            return cls(log_nan, log_uncovered, jnp.zeros(1, bool))
         abandoned = jnp.where(strays.log_weights(proposal) > log_total, strays.log_masses, -jnp.inf)
-        log_uncovered = jnp.maximum(log_uncovered, log_sum(abandoned))
         in_use = np.arange(len(proposal.locs)) < proposal.count
         is_explained = (scouts.explained_by(proposal.locs) & in_use[:, None]).any(axis=0)
-        is_late = search.centres.waves[: len(in_use)] == search.step // STEPS - 1
-        is_late &= (scouts.fails & ~is_explained).any() & ~proposal.is_nominal
-        return cls(log_nan, log_uncovered, is_late)
+        is_late = fitted.is_latest & (scouts.fails & ~is_explained).any() & ~proposal.is_nominal
+        return cls(log_nan, jnp.maximum(log_uncovered, log_sum(abandoned)), is_late)
 
     def findings(
-        self, log_estimate: Estimate, regions: Grouping, census: Census | None
+        self, log_estimate: Estimate, shares: Array, census: Census | None
     ) -> list[Finding]:
-        """Signs of a region that the estimate lacks."""
+        """Signs of a region that the estimate lacks, given the shares of a ``Grouping``."""
         uncovered = jnp.exp(self.log_uncovered - log_estimate.value)
         # Late components in a region that was known before are no news.
-        is_news = self.is_late & (regions.shares > _TELLING_SHARE)
-        count = jnp.sum(regions.shares > 0)
+        is_news = self.is_late & (shares > _TELLING_SHARE)
+        count = jnp.sum(shares > 0)
         late = Finding(
             is_news.any() & (count > 1),
             "The search had found {count} failure regions, and was still finding more when its "

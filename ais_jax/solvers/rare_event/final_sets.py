@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array
 
 from ais_jax._compiling import compiled
-from ais_jax.estimation.estimate import Estimate
+from ais_jax._layout import Layout
+from ais_jax.estimation.estimate import Estimate, shaped
 from ais_jax.estimation.sums import Entry
 from ais_jax.estimation.tails import TailFit
 from ais_jax.estimation.verdict import Finding
+from ais_jax.functions.rounding import widened_by
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import finite_or_zero, log_sum, normalize
 from ais_jax.proposals.noise import SobolNoise
-from ais_jax.solvers.census import Census
 from ais_jax.solvers.final_sets import (
     LEAST_SETS_TO_STOP,
     Arrays,
@@ -27,10 +28,9 @@ from ais_jax.solvers.final_sets import (
     side_by_side,
 )
 from ais_jax.solvers.rare_event import checks
-from ais_jax.solvers.rare_event.fit import RegionFit
-from ais_jax.solvers.rare_event.proposal import LayeredMixture
+from ais_jax.solvers.rare_event.components import shares_of
+from ais_jax.solvers.rare_event.design_points import DesignPoints
 from ais_jax.solvers.rare_event.result import RareEvent
-from ais_jax.solvers.rare_event.search import Search
 from ais_jax.solvers.rare_event.space import Scored
 from ais_jax.solvers.solve import short_of_tolerance
 
@@ -50,11 +50,10 @@ class EventSets(StoredSets):
 
     problem: "EventProblem"
     key: Array
-    search: Search
-    fit: RegionFit
-    census: Census | None
+    fitted: checks.Fitted
     count: int
     size: int
+    design: DesignPoints | None
     is_resampled: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -64,23 +63,32 @@ class EventSets(StoredSets):
     def aim_at(self, problem: "EventProblem") -> None:
         self.problem, self.has_tolerance = problem, problem.rtol is not None
 
-    def start(self) -> Sets:
-        law, size = self.problem.nominal, self.size
-        shapes = {
+    @property
+    def width(self) -> int:
+        """The draws that a set keeps."""
+        return self.size
+
+    def shapes(self) -> dict[str, tuple[tuple[int, ...], Any]]:
+        """The shape and the type of each array of a set."""
+        law, size, components = self.problem.nominal, self.width, self.problem.evaluator.components
+        shapes: dict[str, tuple[tuple[int, ...], Any]] = {
             "normals": ((law.dim, size), law.dtype),
             "points": ((law.layout.size, size), law.point_dtype),
             "scores": ((size,), float),
             "log_weights": ((size,), law.dtype),
         }
-        return Sets.empty(self.room, shapes, law.dtype)
+        return shapes | ({"failed": ((components.size, size), bool)} if components else {})
+
+    def start(self) -> Sets:
+        return Sets.empty(self.room, self.shapes(), self.problem.nominal.dtype)
 
     def draw(self, number: Array) -> tuple[Any, ...]:
         normals, log_weights = self.normals(number)
-        return _weigh, normals, log_weights, self.problem.score(normals)
+        return _weigh, normals, log_weights, self.problem.score(normals), self.problem.threshold
 
     def normals(self, number: Array) -> tuple[Array, Array]:
         """A set's columns in standard normal space, and their log-weights."""
-        return _sobol_set(self.key, number, self.fit.proposal, self.size)
+        return sobol_set(self.key, number, self.fitted.proposal, self.size)
 
     def suffices(self, state: Sets) -> bool:
         if (done := int(state.done)) < LEAST_SETS_TO_STOP:
@@ -94,22 +102,35 @@ class EventSets(StoredSets):
         return short_of_tolerance(missed, "rtol", ran_out=int(state.done) == self.count)
 
     def conclude(self, state: Sets, done: int) -> RareEvent:
-        options = self.problem.on_nan, self.is_resampled
-        event = _conclude(state.resized(done), self.search, self.fit, *options)
-        return event.replace(_census=self.census)._with_args(self.problem.args)
+        problem = self.problem
+        options = problem.on_nan, self.is_resampled, problem.evaluator.components
+        event = _conclude(state.resized(done), self.fitted, problem.threshold, *options)
+        if self.design is not None:
+            normals, scores = (np.asarray(state.draws[it])[:done] for it in ("normals", "scores"))
+            failing = normals.swapaxes(0, 1)[:, scores >= np.asarray(problem.threshold)]
+            event = event.replace(_design=self.design, _findings=[self.design.unvisited(failing)])
+        return event._with_args(problem.args)
 
 
 @compiled(static=3)
-def _sobol_set(
-    key: Array, number: Array, proposal: LayeredMixture, size: int
-) -> tuple[Array, Array]:
+def sobol_set(key: Array, number: Array, proposal: Any, size: int) -> tuple[Array, Array]:
+    """Columns from a mixture on standard normal space, and their log-weights."""
     noise = SobolNoise(fold_in(key, number), size, proposal.locs.dtype)
     normals = proposal.draw_labelled(noise)[0]
     return normals, proposal.log_weights(proposal.log_parts(normals))
 
 
-def _weigh(normals: Array, log_weights: Array, scored: Scored) -> tuple[Arrays, Array]:
-    arrays = {"normals": normals, "log_weights": log_weights, **scored._asdict()}
+def arrays_of(normals: Array, log_weights: Array, scored: Scored, threshold: Array) -> Arrays:
+    """What a set keeps. Of a system's components that is only which have failed."""
+    points, scores, components = scored
+    arrays = {"normals": normals, "log_weights": log_weights, "points": points, "scores": scores}
+    return arrays if components is None else arrays | {"failed": components >= threshold}
+
+
+def _weigh(
+    normals: Array, log_weights: Array, scored: Scored, threshold: Array
+) -> tuple[Arrays, Array]:
+    arrays = arrays_of(normals, log_weights, scored, threshold)
     return arrays, jnp.isnan(scored.scores).astype(jnp.int32)
 
 
@@ -129,9 +150,14 @@ def _quality(sums: Entry) -> tuple[Array, Array]:
     return ess, jnp.hypot(sums.mass.log_estimate(few_units=True).stderr, 1 / ess)
 
 
-@compiled(static=(3, 4), once=True)
+@compiled(static=(3, 4, 5), once=True)
 def _conclude(
-    sets: Sets, search: Search, fit: RegionFit, on_nan: str, is_resampled: bool
+    sets: Sets,
+    fit: checks.Fitted,
+    threshold: Array,
+    on_nan: str,
+    is_resampled: bool,
+    components: Layout | None,
 ) -> RareEvent:
     """The result, with its error bar completed.
 
@@ -139,19 +165,20 @@ def _conclude(
     Their error allows instead for one more draw of the largest weight.
     """
     nominal, scores = sets.draws["log_weights"], sets.draws["scores"].ravel()
-    points, log_weights = map(side_by_side, _in_event(search.threshold, sets.draws))
+    points, log_weights = map(side_by_side, in_event := _in_event(threshold, sets.draws))
     setup = in_sets(len(points), nominal.dtype, nominal.shape, on_nan)
     result = result_of_draws(setup, points, log_weights, fit.faults.followed_by(sets.faults))
 
     tail = TailFit.of(log_weights, result._record.tail_size)
     unseen = 1.0 if is_resampled else tail.unseen()
     tail = tail.replace(shape=jnp.full_like(tail.shape, jnp.inf)) if is_resampled else tail
-    clues = checks.Clues.of(search, fit, log_sum(log_weights))
+    clues = checks.Clues.of(fit, log_sum(log_weights), result.log_z.value)
+    log_z = _with_allowances(result.log_z, log_weights, unseen)
     log_nan = log_sum(jnp.where(jnp.isnan(scores), nominal.ravel(), -jnp.inf))
     log_nan = jnp.maximum(clues.log_nan, log_nan - float(np.log(nominal.size)))
     return RareEvent(
         _mean=result._mean,
-        log_z=_with_allowances(result.log_z, log_weights, unseen),
+        log_z=log_z if fit.missing is None else widened_by(log_z, fit.missing),
         ess=result.ess,
         num_evaluations=result.num_evaluations + fit.num_evaluations,
         _proposal=fit.proposal,
@@ -159,10 +186,12 @@ def _conclude(
         _args=None,
         _layout=result._layout,
         scores=scores,
-        _threshold=search.threshold,
+        _threshold=threshold,
         _normals=sets.draws["normals"],
         _clues=clues.replace(log_nan=log_nan),
         _findings=[],
+        _census=fit.census,
+        _shares=components and shaped(shares_of(sets.draws["failed"], in_event[1]), components),
     )
 
 

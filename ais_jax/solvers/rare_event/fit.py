@@ -244,9 +244,10 @@ class RegionFit(Pytree):
         return cls(*first, normals, labels, strays, *spent, plan)
 
     @compiled()
-    def tell(self, scored: Scored) -> Self:
-        """Refit the mixture, given the scores of ``normals``."""
+    def tell(self, scored: Scored, spared: int) -> Self:
+        """Refit the mixture, given the scores of ``normals``. Some evaluations must be spared."""
         width, dtype = self.plan.width, self.normals.dtype
+        left = self.plan.before_final - spared - self.num_evaluations - width
         points = jnp.hstack([self.normals, self.strays.normals])
         log_parts = self.proposal.log_parts(points)
         log_weights = self.proposal.log_weights(log_parts)
@@ -271,7 +272,7 @@ class RegionFit(Pytree):
             strays=strays,
             faults=scored.noted_in(self.faults),
             num_evaluations=self.num_evaluations + width,
-            is_done=self.num_evaluations + 2 * width > self.plan.before_final,
+            is_done=left < width,
         )
         if can_found:
             limits = jnp.log(jnp.where(is_on_shell, _STRAY_ON_SHELL, _STRAY).astype(dtype))
@@ -284,7 +285,7 @@ class RegionFit(Pytree):
         noise = SobolNoise(fold_in(self.key, learning.round), width, dtype)
         normals, labels = proposal.draw_labelled(noise)
         learning = learning.replace(proposal=proposal, normals=normals, labels=labels)
-        return learning._surveying(ess(drawn) > _EFFICIENT * is_drawn.sum())
+        return learning._surveying(ess(drawn) > _EFFICIENT * is_drawn.sum(), left)
 
     @property
     def efficiency(self) -> Array:
@@ -314,14 +315,14 @@ class RegionFit(Pytree):
         strays = self.strays.joined_by(self.normals, fails, log_masses).heaviest(in_event)
         return strays.replace(visits=jnp.where(visits > 0, visits + hits, 0))
 
-    def _surveying(self, is_efficient: Array) -> Self:
+    def _surveying(self, is_efficient: Array, left: Array) -> Self:
         """Give most of the next round to the survey, if the components can spare it."""
         plan, dim = self.plan, len(self.normals)
         if not plan.survey:
             return self
         kept = plan.width - plan.survey
         can_spare = is_efficient & (self.proposal.count * (2 * dim + 8) <= kept)
-        is_early = self.num_evaluations + (_LAST_ROUNDS + 1) * plan.width <= plan.before_final
+        is_early = (_LAST_ROUNDS + 1) * plan.width <= left
         points = survey(fold_in(self.key, 0), self.round - 1, log_sum(self.log_masses), dim, plan)
         is_surveyed = can_spare & is_early & ~self.proposal.is_nominal
         is_surveyed &= np.arange(plan.width) >= kept

@@ -49,7 +49,8 @@ class Nominal(Pytree):
     def read(self, points: Array, _: None, values: Values) -> Scored:
         """The points with their scores."""
         assert values.scores is not None
-        return Scored(points, values.scores.astype(float))
+        components = None if values.integrand is None else values.integrand.astype(float)
+        return Scored(points, values.scores.astype(float), components)
 
     @property
     def point_dtype(self) -> Any:

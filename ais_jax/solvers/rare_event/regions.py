@@ -1,10 +1,11 @@
 """The failure regions: groups of components that share their draws."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 
 from ais_jax.estimation.estimate import Estimate
@@ -15,6 +16,7 @@ from ais_jax.solvers.rare_event.proposal import LayeredMixture
 # Two components are joined if this much of the lighter one's probability is the other's too.
 _OVERLAP = 0.05
 _NEGLIGIBLE = 1e-3
+_NEAR = 2.5
 
 
 class Region(NamedTuple):
@@ -46,8 +48,8 @@ class Grouping(NamedTuple):
         shares: For each component, the share of the region that it stands for, or else 0.
     """
 
-    labels: Array
-    shares: Array
+    labels: Any
+    shares: Any
 
 
 def group(proposal: LayeredMixture, normals: Array, weights: Array) -> Grouping:
@@ -74,6 +76,16 @@ def group(proposal: LayeredMixture, normals: Array, weights: Array) -> Grouping:
     firsts = lax.fori_loop(0, slots.bit_length(), spread, joined.astype(masses.dtype)).argmax(1)
     labels = firsts[components.ravel()]
     return Grouping(labels, jnp.zeros_like(masses).at[labels].add(weights))
+
+
+def group_by_nearest(centres: np.ndarray, normals: np.ndarray, weights: np.ndarray) -> Grouping:
+    """Group the draws about design points. Points whose draws mingle are one region."""
+    is_near = scipy.spatial.distance.cdist(centres, centres) < _NEAR
+    regions = scipy.sparse.csgraph.connected_components(is_near)[1]
+    labels, counts = np.zeros(len(weights), int), weights > 0
+    claims = np.hstack(normals).T[counts] @ centres.T - np.sum(centres**2, axis=1) / 2
+    labels[counts] = regions[claims.argmax(axis=1)]
+    return Grouping(labels, np.bincount(labels, weights))
 
 
 def describe(

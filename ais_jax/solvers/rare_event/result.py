@@ -1,7 +1,7 @@
 """The result of ``probability``, and its curve of exceedance."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from ais_jax.kernels.refusals import without_derivative
 from ais_jax.kernels.weights import divide, normalize
 from ais_jax.solvers.census import Census
 from ais_jax.solvers.rare_event import checks, regions
+from ais_jax.solvers.rare_event.design_points import DesignPoint, DesignPoints
+from ais_jax.solvers.rare_event.proposal import LayeredMixture
 from ais_jax.solvers.rare_event.regions import Region
 
 _LEAST_ESS = 10
@@ -104,6 +106,8 @@ class RareEvent(Result):
     _clues: checks.Clues
     _findings: list[Finding]
     _census: Census | None = None
+    _design: DesignPoints | None = None
+    _shares: Estimate | None = None
 
     @property
     def estimate(self) -> Estimate:
@@ -135,10 +139,39 @@ class RareEvent(Result):
             raise TypeError("regions is a list for one finished run: pick one, as in result[0].")
 
         def describe() -> list[Region]:
-            arrays = map(np.asarray, (self._once(_weights), self.draws, self._normals))
-            return regions.describe(self._once(_grouping), self._expect_values, *arrays)
+            weights, draws, normals = map(
+                np.asarray, (self._once(_weights), self.draws, self._normals)
+            )
+            if isinstance(self._proposal, LayeredMixture):
+                grouping = self._once(_grouping)
+            elif len(centres := self._centres()):
+                grouping = regions.group_by_nearest(centres, normals, weights)
+            else:
+                return []
+            return regions.describe(grouping, self._expect_values, weights, draws, normals)
 
         return self._remember("regions", describe)
+
+    @property
+    def design_points(self) -> list[DesignPoint]:
+        """The most probable point of each failure region, the likeliest first.
+
+        A series system has one for each component. A region whose edge is a jump has none.
+        """
+        if self._design is None or self.ess.ndim or is_traced(self):
+            raise TypeError(
+                'design_points are found by a single call from Python, with method="auto" or '
+                '"subset". This result has none: it comes from kriging, from inside jit, vmap, '
+                "replicate or study, or from an older file."
+            )
+        return self._design.listed(self._layout, self._component_names())
+
+    @property
+    def component_shares(self) -> Estimate:
+        """For each component of a system, the share of the system's failures in which it fails."""
+        if self._shares is None:
+            raise TypeError("component_shares belong to a system: pass system= to probability.")
+        return self._shares
 
     def expect(self, f: Callable[..., Any] | None = None) -> Estimate:
         """E[f | event]. ``f`` defaults to the score, which gives the expected shortfall."""
@@ -188,6 +221,46 @@ class RareEvent(Result):
         )
         return shaped(estimate, Layout.of(0.0))
 
+    def _without_data(self) -> Self:
+        """Nor with the design points, whose number varies."""
+        return super()._without_data().replace(_design=None)
+
+    def _centres(self) -> np.ndarray:
+        """The rows about which draws that no learnt mixture made are grouped."""
+        if self._proposal is not None:
+            return np.asarray(self._proposal.locs)[np.asarray(self._proposal.shares) > 0]
+        return np.zeros(0) if self._design is None else self._design.places
+
+    def _components(self) -> Layout:
+        """The layout of a system's components, or an empty one."""
+        value = () if self._shares is None else self._shares.value
+        layout = Layout.of(value)
+        return Layout(layout.structure, tuple(it[self.ess.ndim :] for it in layout.shapes))
+
+    def _component_names(self) -> list[Any]:
+        layout = self._components()
+        return [*range(layout.size)] if layout == Layout.vector(layout.size) else layout.names("")
+
+    def _report(self) -> report.Report:
+        if self._design is None or self.ess.ndim:
+            return super()._report()
+        below, line = self._design.table(self._layout, self._component_names())
+        return report.describe(self, self._table(), below=below, line=line)
+
+    def _notes(self) -> list[Finding]:
+        if self._design is None or self.ess.ndim or is_traced(self):
+            return super()._notes()
+        radii = np.linalg.norm(np.asarray(self._normals), axis=1).ravel()
+        nearest = radii.min(where=np.asarray(self._once(_weights)) > 0, initial=np.inf)
+        hidden = Finding(
+            nearest + 0.01 < np.asarray(self._design.beta)[0] < np.inf,
+            "A draw in the event lies at β = {beta:.2f}, which is likelier than any design point. "
+            "The edge there may be a jump, which no gradient leads to: see regions.",
+            fatal=False,
+            beta=nearest,
+        )
+        return [hidden, *super()._notes()]
+
     def _table(self) -> report.EstimateTable:
         rows, number = report.EstimateTable(), Layout.of(0.0)
         rows.add(["probability"], self.estimate, number)
@@ -197,7 +270,10 @@ class RareEvent(Result):
             with np.errstate(over="ignore", invalid="ignore"):
                 slope = np.exp(np.asarray(self.log_z.value) + index**2 / 2) * np.sqrt(2 * np.pi)
             rows.add(["reliability index"], Estimate(index, slope * np.asarray(self.cv)), number)
-        if not self.ess.ndim and len(self.regions) > 1:
+        if self._shares is not None:
+            names = [f"share of {name}" for name in self._components().names("component")]
+            rows.add(names, self._shares, self._components())
+        elif not self.ess.ndim and len(self.regions) > 1:
             for k, region in enumerate(self.regions[:_MOST_REGIONS_SHOWN]):
                 rows.add([f"share of region {k + 1} of {len(self.regions)}"], region.share, number)
         return rows
@@ -206,18 +282,20 @@ class RareEvent(Result):
         record, log_estimate = self._record, self.log_z
         assert record.allowed_tails is not None
         assert record.draws is not None
-        points = record.draws.points[:, : len(self.scores)]
+        points, ess = record.draws.points[:, : len(self.scores)], record.ess()
+        is_learnt = isinstance(self._proposal, LayeredMixture)
+        shares = _grouping(self).shares if is_learnt else jnp.ones(1)
         findings = [
             *self._findings,
             *checks.precision(points, self.scores, _log_weights(self) > -jnp.inf),
             Finding(
-                (self.ess > LEAST_ESS) & (log_estimate.stderr > 1),
+                (ess > LEAST_ESS) & (log_estimate.stderr > 1),
                 f"The precision of {self.scores.dtype} is too coarse for the threshold, to which "
                 "most scores in the event are rounded. Use float64, or take the score's logarithm "
                 "or its distance from the threshold.",
             ),
-            *checks.of_sample(self.ess, len(self.scores), record.allowed_tails, log_estimate),
-            *self._clues.findings(log_estimate, _grouping(self), self._census),
+            *checks.of_sample(ess, len(self.scores), record.allowed_tails, log_estimate),
+            *self._clues.findings(log_estimate, shares, self._census),
         ]
         if record.setup.on_nan != "zero":
             findings.insert(0, checks.nan_scores(record.faults, self._clues.log_nan, log_estimate))

@@ -9,10 +9,14 @@ from ais_jax.functions.faults import Faults
 
 
 class Scored(NamedTuple):
-    """Columns in the user's coordinates, and their scores as they came: NaN is not screened."""
+    """Columns in the user's coordinates, and their scores as they came: NaN is not screened.
+
+    A system has a row of ``components`` for each of its own.
+    """
 
     points: Array
     scores: Array
+    components: Array | None = None
 
     @property
     def ranked(self) -> Array:

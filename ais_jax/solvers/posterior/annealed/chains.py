@@ -17,7 +17,7 @@ from jax import Array
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.posterior.annealed.fit import fit_map, identity
 from ais_jax.solvers.posterior.annealed.transport import Transport
-from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, fold_in, random_of
+from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, fold_in
 from ais_jax.solvers.posterior.annealed.windows import (
     PROBES,
     Draws,
@@ -26,6 +26,7 @@ from ais_jax.solvers.posterior.annealed.windows import (
     next_window,
     probes,
 )
+from ais_jax.solvers.solve import random_of
 
 _EXPLORING_MOVES, _EXPLORING_COST = 16, 8
 _LEAST_EXPLORATIONS, _MOST_EXPLORATIONS = 3, 16

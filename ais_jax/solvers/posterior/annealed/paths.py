@@ -7,9 +7,10 @@ from jax import Array
 
 from ais_jax.kernels.tempering import Tempered, equalised
 from ais_jax.runtime.loop import Loop
-from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, fold_in, random_of
+from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, fold_in
 from ais_jax.solvers.posterior.annealed.windows import Learnt
 from ais_jax.solvers.posterior.model import Evaluated
+from ais_jax.solvers.solve import random_of
 
 _FEWEST_TEMPERATURES, _MOST_TEMPERATURES = 4, 1024
 _PILOT_BATCHES = 3

@@ -13,11 +13,12 @@ from ais_jax.solvers.posterior.annealed.chains import Chains
 from ais_jax.solvers.posterior.annealed.final_sets import AnnealedSets
 from ais_jax.solvers.posterior.annealed.fit import alike, identity
 from ais_jax.solvers.posterior.annealed.paths import Ladder, pilot
-from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, fold_in, random_of
+from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, fold_in
 from ais_jax.solvers.posterior.annealed.windows import Draws, Learnt, Window, clusters
 from ais_jax.solvers.posterior.model import Model
 from ais_jax.solvers.posterior.search import first_scouts
 from ais_jax.solvers.posterior.space import Space
+from ais_jax.solvers.solve import random_of
 
 if TYPE_CHECKING:
     from ais_jax.solvers.posterior.problem import PosteriorProblem

@@ -31,11 +31,6 @@ _MOST_STEPS, _MOVES_OF_WALK = 24, 4
 fold_in = compiled(once=True)(noise.fold_in)
 
 
-def random_of(key: Array) -> np.random.Generator:
-    """NumPy's generator for this key, whose draws compile nothing."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
-
-
 @dataclasses.dataclass(frozen=True)
 class Walk:
     """The model, as seen through a map. The walkers' extras are the model's own values.

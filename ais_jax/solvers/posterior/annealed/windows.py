@@ -8,7 +8,8 @@ from jax import Array
 
 from ais_jax.solvers.posterior.annealed.fit import fit_map
 from ais_jax.solvers.posterior.annealed.transport import Transport
-from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, fold_in, random_of
+from ais_jax.solvers.posterior.annealed.walking import WIDTH, Walk, fold_in
+from ais_jax.solvers.solve import random_of
 
 # The batches of probes in a window, and how far out they lie, in the map's units.
 PROBES, _PROBED = 2, (2.5, 4.5)

@@ -24,10 +24,12 @@ from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.attempts import Attempt
 from ais_jax.solvers.final_sets import Sets
 from ais_jax.solvers.rare_event.budget import EventBudget
+from ais_jax.solvers.rare_event.checks import Fitted
 from ais_jax.solvers.rare_event.final_sets import EventSets
 from ais_jax.solvers.rare_event.kriging.design import ROUNDS, TRUST, Design
 from ais_jax.solvers.rare_event.kriging.surrogate import Surrogate
-from ais_jax.solvers.rare_event.problem import EventProblem, Phases
+from ais_jax.solvers.rare_event.phases import Phases
+from ais_jax.solvers.rare_event.problem import EventProblem
 from ais_jax.solvers.rare_event.proposal import LayeredMixture
 from ais_jax.solvers.rare_event.result import RareEvent
 from ais_jax.solvers.rare_event.space import Scored
@@ -98,11 +100,11 @@ class KrigingProblem(EventProblem):
         search = phases.search(jnp.zeros_like(threshold), nominal.dim, nominal.dtype, plan)
         fit = phases.learn(search, plan)
         spent = jnp.full_like(fit.num_evaluations, ROUNDS * shares.width)
-        found = (
-            search.replace(threshold=threshold),
-            fit.replace(faults=faults, num_evaluations=spent),
-        )
-        return CorrectingSets(self, final_key, *found, None, shares.sets, shares.set_size, design)
+        fitted = Fitted.of(search, fit.replace(faults=faults, num_evaluations=spent), None)
+        return CorrectingSets(self, final_key, fitted, shares.sets, shares.set_size, None, design)
+
+    def has_other_way(self, attempt: Attempt) -> bool:
+        return False
 
     def refit(self, earlier: Attempt) -> "CorrectingSets":
         """What a surrogate cannot use goes to the final sets."""
@@ -115,11 +117,11 @@ class KrigingProblem(EventProblem):
 class CorrectingSets(EventSets):
     """Sets that the surrogate picks from many candidates, and the true score judges."""
 
-    design: Design
+    training: Design
     is_resampled: ClassVar[bool] = True
 
     def normals(self, number: Array) -> tuple[Array, Array]:
-        return _resampled_set(self.key, number, self.design, self.fit.proposal, self.size)
+        return _resampled_set(self.key, number, self.training, self.fitted.proposal, self.size)
 
     def conclude(self, state: Sets, done: int) -> RareEvent:
         result = super().conclude(state, done)
@@ -131,7 +133,7 @@ class CorrectingSets(EventSets):
             'method="auto".',
             share=share,
         )
-        doubt = jnp.exp(self.design.log_doubt)
+        doubt = jnp.exp(self.training.log_doubt)
         unsure = Finding(
             (share > 0) & (doubt > _MOST_DOUBT) & (self.problem.nominal.dim > _MOST_SURVEYED),
             "The surrogate cannot rule out other failure regions: with wider errors it puts the "

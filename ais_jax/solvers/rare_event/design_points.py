@@ -1,0 +1,154 @@
+"""The design points of a result, as a report shows them."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+import scipy
+from jax import Array
+
+from ais_jax._compiling import compiled
+from ais_jax._layout import Layout
+from ais_jax._pytree import Pytree
+from ais_jax._tables import Rows
+from ais_jax.estimation.verdict import Finding
+from ais_jax.solvers.rare_event.nominal import Nominal
+
+# Results with up to this many points have the same shapes.
+_LEAST_ROOM = 8
+_POINTS_SHOWN, _INPUTS_SHOWN = 4, 12
+# Indices that are closer than this are equal, and their points are ordered by place.
+_TIE = 1e-6
+# A draw this near to a point's tangent plane has entered its region.
+_SHY = 0.1
+_TELLING_SHARE = 0.1
+
+
+class DesignPoint(NamedTuple):
+    """The most probable point of a failure region: its nearest to the origin of normal space.
+
+    Attributes:
+        point: Its inputs, in the form in which the score gets them.
+        beta: Its distance from that origin: Hasofer and Lind's index. It is negative if the origin
+            is in the event, and the point is then the nearest way out of it.
+        importance_factors: For each input, its squared normal score at the point, as a share of
+            their sum.
+        components: The names or the positions of a system's components that reach the threshold
+            exactly there.
+    """
+
+    point: Any
+    beta: float
+    importance_factors: Any
+    components: tuple[Any, ...] = ()
+
+
+class DesignPoints(Pytree):
+    """A row for each point, the likeliest first. Spare rows have an infinite ``beta``."""
+
+    normals: Array
+    points: Array
+    beta: Array
+    factors: Array
+    at_limit: Array
+
+    @classmethod
+    def of(
+        cls, nominal: Nominal, places: np.ndarray, sign: int, at_limit: np.ndarray, step: float
+    ) -> Self:
+        """From rows of standard normals, and the step of a finite difference."""
+        radii = np.linalg.norm(places, axis=1)
+        order = np.argsort(radii)
+        ties = np.cumsum(np.diff(radii[order], prepend=0) > _TIE)
+        order = order[np.lexsort((places[order] @ -np.exp(-(np.arange(nominal.dim) ** 0.5)), ties))]
+
+        room, size = max(_LEAST_ROOM, 1 << (len(order) - 1).bit_length()), nominal.layout.size
+        normals, (points, factors) = np.zeros((room, nominal.dim)), np.zeros((2, room, size))
+        beta, flags = np.full(room, np.inf), np.zeros((room, *at_limit.shape[1:]), bool)
+        for row, (k, radius) in enumerate(zip(order, np.sort(radii), strict=True)):
+            normals[row], beta[row], flags[row] = places[k], sign * radius, at_limit[k]
+            points[row], factors[row] = _at(nominal, places[k], step)
+        figures = (it.astype(nominal.dtype) for it in (normals, points, beta, factors))
+        return cls(*jax.device_put((*figures, flags)))
+
+    @property
+    def places(self) -> np.ndarray:
+        """The rows of ``normals`` that are in use."""
+        places: np.ndarray = np.asarray(self.normals)[np.isfinite(np.asarray(self.beta))]
+        return places
+
+    def unvisited(self, normals: np.ndarray) -> Finding:
+        """Whether these failing columns leave out a region that matters."""
+        places = self.places
+        radii = np.linalg.norm(places, axis=1)
+        is_entered = np.max(places @ normals, axis=1, initial=-np.inf) >= radii * (radii - _SHY)
+        return Finding(
+            normals.size > 0 and self.outweigh(~is_entered, _TELLING_SHARE),
+            "No final draw entered the failure region of design point {number}, so the estimate "
+            "may be far too low. Raise the budget, and give several limit states apart, with system=.",
+            number=np.argmax(np.append(~is_entered, True)) + 1,
+        )
+
+    def outweigh(self, are_chosen: np.ndarray, share: float) -> bool:
+        """Whether by Φ(−β) one of the chosen points has this share of all the others."""
+        beta = np.asarray(self.beta, float)[: len(are_chosen)]
+        if not are_chosen.any() or beta[0] < 0:
+            return False
+        chances = scipy.special.softmax(scipy.special.log_ndtr(-beta))
+        return bool(chances[are_chosen].max() > share * chances[~are_chosen].sum())
+
+    def listed(self, layout: Layout, components: list[Any]) -> list[DesignPoint]:
+        """For a user, whose points have this layout and whose components these names."""
+        rows = zip(
+            *map(np.array, (self.points, self.beta, self.factors, self.at_limit)), strict=True
+        )
+        return [
+            DesignPoint(
+                layout.unflatten(point),
+                float(beta),
+                layout.unflatten(factors),
+                tuple(components[k] for k in np.flatnonzero(flags)),
+            )
+            for point, beta, factors, flags in rows
+            if np.isfinite(beta)
+        ]
+
+    def table(self, layout: Layout, components: list[Any]) -> tuple[Rows | None, str]:
+        """The first points side by side, and a line on whatever is left out."""
+        if not (every := self.listed(layout, components)):
+            return None, ""
+        shown, names = every[:_POINTS_SHOWN], layout.names()
+        points, factors = (np.asarray(it)[: len(shown)].T for it in (self.points, self.factors))
+        inputs = np.sort(np.argsort(-factors.max(axis=1), kind="stable")[:_INPUTS_SHOWN])
+        rows = [["design point", *(str(k + 1) for k in range(len(shown)))]]
+        if components:
+            rows.append(["components", *(", ".join(map(str, it.components)) for it in shown)])
+        rows.append(["β", *(f"{it.beta:.4f}" for it in shown)])
+        for k in inputs:
+            cells = zip(points[k], factors[k], strict=True)
+            rows.append([names[k], *(f"{x:.5g} ({share:.0%})" for x, share in cells)])
+        counts = {"design points": (shown, every), "inputs": (inputs, names)}
+        parts = [
+            f"{len(a)} of {len(b)} {what}" for what, (a, b) in counts.items() if len(a) < len(b)
+        ]
+        return rows, "Importance factors are in brackets." + (
+            f" Shown are {' and '.join(parts)}." * bool(parts)
+        )
+
+
+_place = compiled(once=True)(Nominal.place)
+
+
+def _at(nominal: Nominal, place: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs at a place, and their importance factors.
+
+    An input's normal score is the place's distance along that input's own gradient. So with
+    dependent inputs the factors do not depend on their order (Lebrun and Dutfoy, 2009).
+    """
+    normals = place[:, None] + step * np.eye(len(place), len(place) + 1, 1)
+    points = np.asarray(_place(nominal, normals.astype(nominal.dtype)), float)
+    slopes = points[:, 1:] - points[:, :1]
+    tiny = np.finfo(float).tiny
+    slopes /= np.maximum(np.abs(slopes).max(axis=1, keepdims=True), tiny)
+    squares = (slopes @ place) ** 2 / np.maximum(np.sum(slopes**2, axis=1), tiny)
+    return points[:, 0], squares / max(squares.sum(), tiny)
