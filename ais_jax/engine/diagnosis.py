@@ -1,7 +1,7 @@
 """The checks behind a run's verdict."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,25 +55,30 @@ class _Advice(NamedTuple):
 
 
 def diagnose(
-    record: Record, args: Partition | None, nan_share: Array | None = None, remedy: str = _REMEDY
+    record: Record,
+    args: Partition | None,
+    nan_share: Array | None = None,
+    remedy: str = _REMEDY,
+    is_constant: Any = np.False_,
 ) -> Diagnosis:
     """Run every check. ``nan_share`` replaces the share of the settled draws that were NaN.
 
     ``remedy`` is the advice for a proposal that does not fit. It may quote the heaviest draw as
-    ``point``, and the ``coordinate`` along which that lies farthest out.
+    ``point``, and the ``coordinate`` along which that lies farthest out. Coordinates that are meant
+    to be constant are blamed for nothing.
     """
     setup, settled = record.setup, record.settled
     if nan_share is None:
         nans = jnp.where(record.is_settled, record.sums.get()[1], 0)
         nan_share = divide(nans.sum(), settled.mass.count)
     judged = settled.judged(setup.by_integrand)
-    advice = _advice(record, remedy)
+    advice = _advice(record, remedy, is_constant)
     shape, tails = _tails(record, advice)
     # Neither another start nor on_nan helps a function that gives nothing but NaN.
     is_void = (judged.ess[0] == 0) & (record.faults.counts[0] >= record.weighted.mass.count / 2)
     symptoms = [
         *record.faults.findings(setup.on_nan, nan_share, setup.nan_source),
-        *_precision(record, judged),
+        *_precision(record, judged, is_constant),
         *_sample_size(record, judged, advice),
     ]
     findings = [
@@ -105,7 +110,7 @@ def diagnose(
     return Diagnosis(shape, [*findings, *record.findings])
 
 
-def _advice(record: Record, remedy: str) -> _Advice:
+def _advice(record: Record, remedy: str, is_constant: Any) -> _Advice:
     if record.draws is None or record.setup.by_integrand:
         return _Advice(_REMEDY_WITHOUT_DRAWS, {})
     log_weights = record.column_log_weights(settled=True)
@@ -114,7 +119,7 @@ def _advice(record: Record, remedy: str) -> _Advice:
     shares = normalize(jnp.where(log_weights > -jnp.inf, 0, log_weights))
     offsets = jnp.where(shares > 0, jnp.abs(points - matmul(points, shares)[:, None]), 0)
     heaviest = log_weights.argmax()
-    reach = divide(offsets[:, heaviest], matmul(offsets, shares))
+    reach = jnp.where(is_constant, 0, divide(offsets[:, heaviest], matmul(offsets, shares)))
     return _Advice(remedy, {"point": points[:, heaviest], "coordinate": reach.argmax()})
 
 
@@ -134,7 +139,7 @@ def _runaway(record: Record, has_failed: Array) -> Finding:
     )
 
 
-def _precision(record: Record, judged: Average) -> list[Finding]:
+def _precision(record: Record, judged: Average, is_constant: Any) -> list[Finding]:
     dtype = record.setup.dtype
     eps = np.finfo(dtype).eps
     remedy = (
@@ -148,7 +153,7 @@ def _precision(record: Record, judged: Average) -> list[Finding]:
     blurred = eps * jnp.abs(points.mean) > COARSEST_ROUNDING * spread
     # Only independent draws show their spread here, and only if many of them have weight.
     has_many = divide(points.total**2, points.squares) > LEAST_ESS
-    blurred &= (record.setup.plan.noise == "independent") & has_many
+    blurred &= (record.setup.plan.noise == "independent") & has_many & ~is_constant
     return [
         Finding(
             eps * size > COARSEST_ROUNDING,

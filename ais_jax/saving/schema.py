@@ -205,7 +205,7 @@ KINDS: dict[str, Kind] = {
     "posterior": _plain(
         Posterior,
         f"{_SOLVED} nan_share=_nan_share sampled=_sampled periods=_periods "
-        "is_reweighted=_is_reweighted hills=_hills census=_census aux",
+        "is_reweighted=_is_reweighted hills=_hills census=_census is_fixed=_is_fixed aux",
     ),
     "rare_event": _plain(
         RareEvent,

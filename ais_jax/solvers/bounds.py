@@ -11,6 +11,22 @@ from ais_jax._pytree import is_traced
 
 
 def as_bounds(bounds: Any, layout: Layout, name: str) -> Any:
+    """As :func:`read_bounds`, where each low must be below its high."""
+    if not is_traced(pairs := read_bounds(bounds, layout, name)):
+        refuse_pairs(~(pairs[:, 0] < pairs[:, 1]), pairs, layout, f"{name} must have low < high")
+    return pairs
+
+
+def refuse_pairs(is_wrong: np.ndarray, pairs: np.ndarray, layout: Layout, rule: str) -> None:
+    """Raise for the first coordinate whose bounds break a rule."""
+    for wrong in np.flatnonzero(is_wrong)[:1]:
+        raise ValueError(
+            f"{rule}, but for {layout.names()[wrong]} (coordinate {wrong}) "
+            f"they are {pairs[wrong, 0]:g} and {pairs[wrong, 1]:g}."
+        )
+
+
+def read_bounds(bounds: Any, layout: Layout, name: str) -> Any:
     """One row ``(low, high)`` for each coordinate, with infinities where there is no bound.
 
     ``bounds`` mirrors the tree. For each leaf it holds ``None``, one pair for the whole leaf, or
@@ -26,16 +42,7 @@ def as_bounds(bounds: Any, layout: Layout, name: str) -> Any:
             f"{name} must mirror the parameters, {jax.tree.map(np.shape, example)}; got {bounds!r}."
         ) from None
     rows = [_pairs(leaf, shape, name) for leaf, shape in zip(given, layout.shapes, strict=True)]
-    if is_traced(rows):
-        return jnp.concatenate(rows)
-    pairs = np.concatenate(rows)
-    if not np.all(ordered := pairs[:, 0] < pairs[:, 1]):
-        wrong = int(ordered.argmin())
-        raise ValueError(
-            f"{name} must have low < high, but for {layout.names()[wrong]} (coordinate {wrong}) "
-            f"they are {pairs[wrong, 0]:g} and {pairs[wrong, 1]:g}."
-        )
-    return pairs
+    return jnp.concatenate(rows) if is_traced(rows) else np.concatenate(rows)
 
 
 def _complete(bounds: Any, example: Any) -> Any:

@@ -39,7 +39,7 @@ def test_bounds_as_people_type_them():
     forms = (0, 2), [[0, 2]], np.array([[0.0, 2.0]])
     assert len({float(on_line(jnp.exp, form).estimate.value) for form in forms}) == 1
     with pytest.raises(ValueError, match="coordinate 1"):
-        aj.integrate(KEY, jnp.sum, [(0, 1), (2, 1)])
+        aj.integrate(KEY, jnp.sum, [(0, 1), (2, np.nan)])
 
 
 def test_too_small_a_budget_names_the_least():

@@ -1,6 +1,7 @@
-"""``integrate``: an integral over a box in one call."""
+"""``integrate``: an integral in one call."""
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -22,14 +23,17 @@ from ais_jax.runtime.entry_points import in_dtype, resumable
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.attempts import Attempt
 from ais_jax.solvers.integral.automatic import automatic
+from ais_jax.solvers.integral.empty import nothing
 from ais_jax.solvers.integral.final_sets import IntegralSets
 from ais_jax.solvers.integral.job import Job, Tolerance
+from ais_jax.solvers.integral.limits import Limits
 from ais_jax.solvers.integral.published.auditing import audited
 from ais_jax.solvers.integral.published.betas import betas
 from ais_jax.solvers.integral.published.divonne import divonne
 from ais_jax.solvers.integral.published.miser import miser
 from ais_jax.solvers.integral.published.split_vegas import split_vegas
 from ais_jax.solvers.integral.published.vegas import classic_vegas
+from ais_jax.solvers.integral.region import Region, as_region
 from ais_jax.solvers.integral.result import Integral
 from ais_jax.solvers.integral.space import Box, Integrand
 from ais_jax.solvers.solve import Problem, as_budgets, solve
@@ -64,7 +68,7 @@ def integrate(
     on_nan: str = "warn",
     dtype: Any = None,
 ) -> Integral:
-    """The integral of a function over a box, with an error bar and a verdict, without tuning.
+    """The integral of a function between limits, with an error bar and a verdict, without tuning.
 
     It explores, and learns a VEGAS map. If that is not enough, it searches for peaks until no new
     ones turn up, and learns a mixture of them. It freezes whichever does best in a trial, and
@@ -75,7 +79,10 @@ def integrate(
         key: A JAX random key.
         integrand: ``integrand(x, *args)`` for one point of shape ``(d,)``, or a ``BlackBox``. It
             returns a real or complex number, array or pytree. It is never called on a bound.
-        bounds: One ``(low, high)`` for each coordinate, with ±∞ or ``None`` for an open end.
+        bounds: One ``(low, high)`` for each coordinate, with ±∞ or ``None`` for an open end. A
+            limit may be a function of the point that reads only earlier coordinates, and gets
+            ``args`` if it requires further parameters. Reversed limits change the sign, and equal
+            ones give zero.
         budget: The most evaluations. By default a plain integrand gets 100,000, and one whose peaks
             call for more gets up to 2,000,000. A ``BlackBox``, a published method, and a call in
             ``jit``, ``vmap``, ``grad``, ``replicate`` or ``study`` get 100,000 at most.
@@ -93,8 +100,9 @@ def integrate(
     """
     key = as_key(key)
     method, on_nan = as_choice(method, "method", METHODS), as_choice(on_nan, "on_nan", ON_NAN)
-    target, box = Target(integrand=as_function(integrand, "integrand"), args=args), Box.of(bounds)
-    hints = _as_peaks(peaks, box)
+    target = Target(integrand=as_function(integrand, "integrand"), args=args)
+    box, region = as_region(Limits.of(bounds, target.args))
+    hints = _as_peaks(peaks, box, region)
     tolerances = {"rtol": _as_tolerance(rtol, "rtol"), "atol": _as_tolerance(atol, "atol")}
     evaluator = Evaluator.of_integrand(target, box.layout, box.low.dtype)
     budget, cap = as_budgets(budget, _USUAL_BUDGET, _CAP, evaluator)
@@ -102,8 +110,11 @@ def integrate(
         raise ValueError(
             f"budget must be at most {_MOST_BUDGET:.0e}, even with rtol or atol; got {budget}."
         )
-    problem = IntegralProblem(key, evaluator, budget, cap, on_nan, box, hints, method, **tolerances)
-    arguments = {
+    if region is not None and region.is_empty:
+        return nothing(Integrand(evaluator, box))
+    given = key, evaluator, budget, cap, on_nan, box, region, hints, method
+    problem = IntegralProblem(*given, **tolerances)
+    arguments: dict[str, Any] = {
         "bounds": {
             "low": box.low,
             "high": box.high,
@@ -113,6 +124,8 @@ def integrate(
         "method": method,
         "peaks": hints,
     }
+    if region is not None:
+        arguments["bounds"]["region"] = region
     integral: Integral = solve(problem, checkpoint, arguments, tolerances)
     return integral
 
@@ -121,6 +134,7 @@ class IntegralProblem(Problem):
     """Hands the integrand to one of the methods."""
 
     box: Box
+    region: Region | None
     peaks: Array
     method: str = static()
     rtol: float | None = static()
@@ -136,10 +150,9 @@ class IntegralProblem(Problem):
         )
 
     def fit(self, loop: Loop) -> IntegralSets:
-        integrand = Integrand(self.evaluator, self.box)
+        integrand = Integrand(self.evaluator, self.box, self.region)
         if self.evaluator.is_black_box:
-            given = self.evaluator, self.box, self.on_nan
-            integrand = loop.once(lambda: Integrand.of_black_box(*given), 1)
+            integrand = loop.once(functools.partial(integrand.probed, self.on_nan), 1)
         return self._fit(integrand, loop, is_frugal=self.tolerance is not None and loop.may_grow)
 
     def refit(self, earlier: Attempt) -> IntegralSets:
@@ -172,7 +185,7 @@ def _as_tolerance(value: Any, name: str) -> Any:
         return float(require(number, lambda x: x >= 0, f"{name} must not be negative"))
 
 
-def _as_peaks(peaks: Any, box: Box) -> Any:
+def _as_peaks(peaks: Any, box: Box, region: Region | None) -> Any:
     """The hints as columns of the cube."""
     dim, dtype = box.layout.size, box.low.dtype
     if peaks is None or (isinstance(peaks, list | tuple) and not peaks):
@@ -180,7 +193,9 @@ def _as_peaks(peaks: Any, box: Box) -> Any:
     points = as_finite(peaks, "peaks", dtype)
     if points.shape[-1:] != (dim,) and (dim > 1 or points.ndim > 1):
         raise ValueError(f"peaks must have shape (count, {dim}); got {points.shape}.")
-    if not is_traced((points, box)):
+    if region is not None:
+        return region.to_cube(jnp.reshape(points, (-1, dim)).T)
+    if not is_traced(points):
         rows = np.asarray(points).reshape(-1, dim)
         if (outside := ((rows < np.asarray(box.low)) | (rows > np.asarray(box.high))).any(1)).any():
             raise ValueError(f"peaks must lie within the bounds; got {rows[outside.argmax()]}.")

@@ -17,9 +17,11 @@ from ais_jax._compiling import compiled
 from ais_jax._pytree import Pytree, held_fixed, is_traced, select, static, take
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.estimation.verdict import Finding
+from ais_jax.functions.evaluator import Coordinates
 from ais_jax.functions.faults import Faults
 from ais_jax.functions.program import Program
 from ais_jax.functions.rounding import candidates, is_rounded, relative_rounding, widened_by
+from ais_jax.kernels.cpu import log
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.sobol import LONGEST_SEQUENCE
@@ -28,9 +30,10 @@ from ais_jax.proposals.bounded import Uniform
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.integral import checks
 from ais_jax.solvers.integral.blocks import SobolBlock
+from ais_jax.solvers.integral.empty import zero_where_empty
 from ais_jax.solvers.integral.job import Job, Outcome, Tolerance
 from ais_jax.solvers.integral.result import Integral, conclude
-from ais_jax.solvers.integral.space import Box, Evaluation, OnBox
+from ais_jax.solvers.integral.space import Box, Evaluation, Integrand
 from ais_jax.solvers.integral.sums import Moments, ValueSummary
 from ais_jax.solvers.solve import FinalSets, power_of_two, short_of_tolerance
 
@@ -170,10 +173,18 @@ class IntegralSets(FinalSets[Any]):
         outcome, integrand = self.outcome(state, done), self.job.integrand
         for change in self._amendments:
             outcome = change(outcome)
-        if is_rounded(program := integrand.evaluator.integrand):
-            inputs: Any = held_fixed((program, integrand.box, outcome.proposal, outcome.estimate))
-            outcome = outcome.replace(estimate=widened_by(outcome.estimate, _rounding(*inputs)))
-        return conclude(outcome, integrand.box, integrand.output, self.job.on_nan, integrand.probes)
+        if is_rounded(integrand.evaluator.integrand):
+            error = _rounding(
+                integrand.held_fixed(), *held_fixed((outcome.proposal, outcome.estimate))
+            )
+            outcome = outcome.replace(estimate=widened_by(outcome.estimate, error))
+        on_nan, region = self.job.on_nan, integrand.region
+        result = conclude(outcome, integrand.box, integrand.output, on_nan, integrand.probes)
+        if region is None:
+            return result
+        # A proposal can be saved and passed on, which the user's functions cannot.
+        result = result.replace(_proposal=None) if region.functions else result
+        return zero_where_empty(result, region, outcome.summary) if is_traced(region) else result
 
     def shortfall(self, state: Any, result: Integral) -> Finding:
         missed = _misses(self.job.tolerance, result._rows, self.job.integrand.is_complex)
@@ -262,12 +273,28 @@ def _sizes(state: SetSums) -> np.ndarray:
     return np.asarray(counts[counts > 0])
 
 
-@compiled(once=True)
-def _rounding(program: Program, box: Box, proposal: Any, estimate: Estimate) -> Array:
+def _rounding(integrand: Integrand, proposal: Any, estimate: Estimate) -> Array:
     """How far the integrand's own rounding may have moved each row of the estimate."""
+    program, box, region = integrand.evaluator.integrand, integrand.box, integrand.region
+    assert isinstance(program, Program)
+    unit, log_density = _candidates(box, proposal)
+    space = box if region is None else region.place(unit)
+    return _measured(program, space, unit, log_density, estimate)
+
+
+@compiled(once=True)
+def _candidates(box: Box, proposal: Any) -> tuple[Array, Array]:
     if proposal is None:
         proposal = Uniform(jnp.zeros_like(box.low), jnp.ones_like(box.low))
-    shares = relative_rounding(program, *candidates(OnBox(proposal, box), box.low.dtype))
+    return candidates(proposal, box.low.dtype)
+
+
+@compiled(once=True)
+def _measured(
+    program: Program, space: Coordinates, unit: Array, log_density: Array, estimate: Estimate
+) -> Array:
+    points, (slopes, _) = space.locate(unit)
+    shares = relative_rounding(program, points, log_density - log(slopes).sum(axis=0))
     return shares * jnp.abs(estimate.value)
 
 

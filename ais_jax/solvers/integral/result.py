@@ -84,7 +84,8 @@ class Integral(Result):
     @property
     def reliable(self) -> Array:
         """Whether the run passed every check. A lone peak that left no trace can escape them."""
-        return all_passed(self._verdict())
+        findings = self._verdict()
+        return all_passed(findings) if findings else jnp.ones(self.ess.shape, bool)
 
     @property
     def warnings(self) -> list[str]:
@@ -153,7 +154,7 @@ def _conclude(outcome: Outcome, box: Box, output: Layout, on_nan: str) -> Integr
         num_evaluations=jnp.cumsum(sizes),
         size=sizes,
         ess=stages.ess,
-        integral=_as_given(Estimate(stages.mean, stages.stderr), output),
+        integral=as_given(Estimate(stages.mean, stages.stderr), output),
         settled=is_settled,
     )
     is_fitted = (summary.moments.absolute > 0) | (summary.moments.ess == 0)
@@ -169,7 +170,7 @@ def _conclude(outcome: Outcome, box: Box, output: Layout, on_nan: str) -> Integr
         _layout=box.layout,
         chi2_per_dof=chi2,
         _rows=rows,
-        _answer=_as_given(rows, output),
+        _answer=as_given(rows, output),
         _stages=history,
         _pareto_k=jnp.where(is_fitted, tails.shape, -jnp.inf).max(),
         _findings=findings,
@@ -180,7 +181,7 @@ def _conclude(outcome: Outcome, box: Box, output: Layout, on_nan: str) -> Integr
     )
 
 
-def _as_given(rows: Estimate, output: Layout) -> Estimate:
+def as_given(rows: Estimate, output: Layout) -> Estimate:
     """An estimate of the rows in the shape of the integrand's value.
 
     The error of a complex value is complex too: its parts are the errors of the two parts.

@@ -1,14 +1,14 @@
 """The region of integration as an image of the unit cube, and the integrand on that cube."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ais_jax._compiling import compiled
-from ais_jax._inputs import as_reals, float_dtype
+from ais_jax._inputs import as_reals
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, held_fixed, is_traced, static
 from ais_jax.functions.evaluator import Evaluator
@@ -19,10 +19,14 @@ from ais_jax.proposals import base
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.bounded import off_the_ends
 from ais_jax.proposals.noise import Noise
-from ais_jax.solvers.bounds import as_bounds
+
+if TYPE_CHECKING:
+    from ais_jax.solvers.integral.region import Region
 
 # A point within this many roundings of a face shows what is lost between it and the face.
 _ROUNDINGS_AT_FACE = 4
+# A region may be empty in parts, so a black box's first point is sought among so many.
+_TRIES = 1024
 
 
 class Evaluation(NamedTuple):
@@ -52,15 +56,8 @@ class Box(Pytree):
     layout: Layout = static()
 
     @classmethod
-    def of(cls, bounds: Any) -> Self:
-        """From bounds as people type them. A dictionary of bounds makes each point a dictionary."""
-        example = _example(bounds)
-        layout = Layout.of(example if isinstance(example, dict) else np.ravel(example))
-        if not layout.size:
-            raise ValueError(f"bounds must hold one (low, high) for each coordinate; got {bounds}.")
-        pairs, dtype = as_bounds(bounds, layout, "bounds"), float_dtype(bounds)
-        if is_traced(pairs):
-            pairs = jnp.where(pairs[:, :1] < pairs[:, 1:], pairs, jnp.nan)
+    def of(cls, pairs: Any, layout: Layout, dtype: Any) -> Self:
+        """From a row ``(low, high)`` for each coordinate."""
         low, high = (as_reals(ends, "bounds", dtype) for ends in pairs.T)
         return cls(low, high, not is_traced(pairs) and bool(np.isfinite(pairs).all()), layout)
 
@@ -92,7 +89,8 @@ class Box(Pytree):
         points, slopes, at_face = self.from_cube(unit)
         return points, (slopes, at_face)
 
-    def read(self, points: Array, note: Any, seen: Values, faults: Faults) -> Evaluation:
+    @staticmethod
+    def read(points: Array, note: Any, seen: Values, faults: Faults) -> Evaluation:
         """The integrand on the cube, with zero where it was not finite."""
         assert seen.integrand is not None
         (slopes, at_face), values = note, seen.integrand.astype(points.dtype)
@@ -130,23 +128,6 @@ class Box(Pytree):
         return origin, jnp.where(is_bounded, high - low, reach), is_bounded, ~has_low & ~has_high
 
 
-def _example(bounds: Any) -> Any:
-    """A point of the shape that the bounds imply."""
-    if isinstance(bounds, dict):
-        return {name: _example(leaf) for name, leaf in bounds.items()}
-    if isinstance(bounds, list | tuple) and bounds:
-        return np.zeros((len(bounds), *_shape(bounds[0]))[:-1])
-    if not _shape(bounds):
-        raise TypeError(f"bounds must hold one (low, high) for each coordinate; got {bounds!r}.")
-    return np.zeros(_shape(bounds)[:-1] if len(bounds) else 0)
-
-
-def _shape(item: Any) -> tuple[int, ...]:
-    if isinstance(item, list | tuple) and item:
-        return (len(item), *_shape(item[0]))
-    return tuple(np.shape(item))
-
-
 class OnBox(Proposal):
     """A proposal on the unit cube, carried to the region of integration. Points are flat."""
 
@@ -175,23 +156,31 @@ class Integrand:
     """The user's function with real rows for values. Its integral over the unit cube is the answer.
 
     Attributes:
+        region: Places the points instead of the box, if the limits are more than a box can hold.
+        probe: The point inside the region at which a black box was first called.
         probes: The evaluations that were spent before the method began.
     """
 
     evaluator: Evaluator
     box: Box
+    region: "Region | None" = None
+    probe: Array | None = None
     probes: int = 0
 
-    @classmethod
-    def of_black_box(cls, evaluator: Evaluator, box: Box, on_nan: str) -> Self:
-        """Call it once, to see what it returns."""
+    def probed(self, on_nan: str) -> Self:
+        """Call a black box once, to see what it returns."""
         # Away from the centre and the diagonal, where singularities tend to lie.
-        unit = (np.arange(1, len(box.low) + 1) * (5**0.5 - 1) / 2 % 1).astype(box.low.dtype)
-        point = _points(box, unit[:, None])
-        evaluator, values = evaluator.probe(point, may_be_complex=True)
+        steps = np.arange(1, self.dim + 1)[:, None] * (5**0.5 - 1) / 2
+        unit: Any = (steps * np.arange(1, _TRIES + 1) % 1).astype(self.dtype)
+        if self.region is None:
+            point = _points(self.box, unit[:, :1])
+        else:
+            placed = self.region.place(unit)
+            point = placed.points[:, placed.is_inside.argmax(), None]
+        evaluator, values = self.evaluator.probe(point, may_be_complex=True)
         if on_nan == "raise":
             raise_on_nan(values.integrand, point)
-        return cls(evaluator, box, probes=1)
+        return dataclasses.replace(self, evaluator=evaluator, probe=point, probes=1)
 
     @property
     def output(self) -> Layout:
@@ -221,13 +210,15 @@ class Integrand:
 
     def __call__(self, unit: Array, faults: Faults) -> Evaluation:
         """Evaluate at the columns of a ``(d, n)`` array. Each new ``n`` compiles the integrand."""
-        evaluation: Evaluation = self.evaluator.through(self.box, unit, faults)
+        region = self.region
+        space: Any = self.box if region is None else region.place(unit).replace(spare=self.probe)
+        evaluation: Evaluation = self.evaluator.through(space, unit, faults)
         return evaluation
 
     def held_fixed(self) -> Self:
         """This integrand as a constant to differentiation, for adapting."""
-        evaluator, box = held_fixed((self.evaluator, self.box))
-        return dataclasses.replace(self, evaluator=evaluator, box=box)
+        evaluator, box, region = held_fixed((self.evaluator, self.box, self.region))
+        return dataclasses.replace(self, evaluator=evaluator, box=box, region=region)
 
 
 @compiled()

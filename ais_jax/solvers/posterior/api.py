@@ -14,6 +14,7 @@ from ais_jax.functions.evaluator import Evaluator, has_gradient
 from ais_jax.functions.faults import ON_NAN
 from ais_jax.functions.target import Target
 from ais_jax.runtime.entry_points import in_dtype, resumable
+from ais_jax.solvers.posterior.fixed import Fixed
 from ais_jax.solvers.posterior.prior import FromUnitCube, Prior
 from ais_jax.solvers.posterior.problem import PosteriorProblem
 from ais_jax.solvers.posterior.result import Posterior
@@ -65,7 +66,8 @@ def sample(
             100,000, and a rugged or hierarchical one up to 2,000,000. For a ``BlackBox``, and
             inside ``jit``, the default is at most 100,000.
         bounds: One ``(low, high)`` for each coordinate, with ``None`` or ±∞ for an open end. For a
-            pytree it mirrors the tree. The Jacobian is handled.
+            pytree it mirrors the tree. The Jacobian is handled. Equal bounds fix a parameter, and
+            log Z is then over the others.
         args: Data for ``log_density``.
         prior: Makes ``log_density`` the log-likelihood. It is a proposal, a list or a dict of SciPy
             laws, or a ``FromUnitCube``. Bounds, names and starts follow from it.
@@ -95,7 +97,15 @@ def sample(
             starts=None if starts is None or not len(starts) else starts,
         )
     known = None if prior is None else Prior.of(prior)
-    origin, space, given = _places(init, starts, draws, bounds, periodic, known)
+    origin, given = _points(init, starts, draws, known)
+    if (fixed := Fixed.of(bounds, origin.layout, origin.points.dtype)) is not None:
+        log_density = fixed.function(log_density, has_aux)
+        target = target.replace(log_density=log_density)
+        known = None if known is None else fixed.free_prior(known)
+        given = None if given is None else fixed.free_draws(given)
+        origin, (bounds, periodic) = fixed.free_starts(origin), fixed.free_bounds(bounds, periodic)
+    space = _space(origin, bounds, periodic, known)
+    given = None if given is None else origin.checked_draws(given, space)
     layout, dtype = origin.layout, origin.points.dtype
     if given is not None and method == "mixture":
         origin, given = origin.among(given), None
@@ -113,42 +123,51 @@ def sample(
         draws=given,
         **tolerances,
     )
-    arguments = {
+    arguments: dict[str, Any] = {
         "init": {"points": origin.points, "prior": origin.prior, "layout": layout},
         "bounds": {"bounds": space.bounds, "periods": space.periods},
         "method": method,
         "draws": given,
         "has_aux": has_aux and (evaluator.with_aux, True),
     }
+    if fixed is not None:
+        arguments["bounds"]["fixed"] = fixed
+
+    def concluded(posterior: Posterior) -> Posterior:
+        posterior = posterior if known is None else known.concluded(posterior)
+        return posterior if fixed is None else fixed.concluded(posterior)
+
     try:
         posterior: Posterior = solve(problem, checkpoint, arguments, tolerances)
     except BlackBoxError as error:
-        if known is not None and error.result is not None:
-            error.result = known.concluded(error.result)
+        error.result = None if error.result is None else concluded(error.result)
         raise
-    return posterior if known is None else known.concluded(posterior)
+    return concluded(posterior)
 
 
-def _places(
-    init: Any, starts: Any, draws: Any, bounds: Any, periodic: Any, prior: Prior | None
-) -> tuple[Starts, Space, Array | None]:
-    """Where to start, the space, and the user's draws as columns."""
+def _points(init: Any, starts: Any, draws: Any, prior: Prior | None) -> tuple[Starts, Any]:
+    """Where to start, and the user's draws as columns."""
     if init is None and prior is None and draws is None:
         raise TypeError("sample needs init, a rough starting point; or else prior or draws.")
     if is_traced(draws):
         raise ValueError("draws cannot be used inside jit, vmap or grad.")
-    law, layout, support, _ = prior or (None,) * 4
+    law, layout, _, _ = prior or (None,) * 4
     origin = Starts.of(
         first_of(draws) if init is None and prior is None else init, starts, law, layout
     )
+    return origin, None if draws is None else origin.like_these(draws)
+
+
+def _space(origin: Starts, bounds: Any, periodic: Any, prior: Prior | None) -> Space:
     if origin.layout.size > _MOST_DIMENSIONS:
         raise ValueError(
             f"sample takes at most {_MOST_DIMENSIONS:,} parameters; got {origin.layout.size:,}. "
             "Integrate some out, or use NUTS, which gives no evidence."
         )
+    support = None if prior is None else prior.support
     space = Space.of(bounds, periodic, origin.layout, origin.points.dtype, support)
     origin.check_inside(space)
-    return origin, space, None if draws is None else origin.like_these(draws, space)
+    return space
 
 
 def _refuse_points(**arguments: Any) -> None:

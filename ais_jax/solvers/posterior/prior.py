@@ -87,7 +87,8 @@ class Prior(NamedTuple):
             Program(likelihood, args, self.transform.form.layout, float, "log_density")
             likelihood = BlackBox(_for_many(likelihood), vectorized=True)
         if isinstance(likelihood, BlackBox):
-            box = TreeBox(likelihood, EXTRAS, has_aux=True) if has_aux else likelihood
+            is_ready = likelihood.has_aux or not has_aux
+            box = likelihood if is_ready else TreeBox(likelihood, EXTRAS, has_aux=True)
             return _Joint(box, self)
 
         def log_density(x: Any, *args: Any) -> Any:

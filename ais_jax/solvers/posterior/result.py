@@ -57,8 +57,9 @@ class Posterior(Result):
     """A ``Result`` with summaries. Parameters keep the shape and names of ``init``.
 
     ``draws``, ``ess`` and ``history`` describe the final sample, with one stage for each set.
-    ``proposal`` lives in the unbounded space. A periodic coordinate has its circular mean, and its
-    other summaries are taken within half a period of that.
+    ``proposal`` lives in the unbounded space of the parameters that are not fixed. A periodic
+    coordinate has its circular mean, and its other summaries are taken within half a period of
+    that.
 
     Attributes:
         aux: With ``has_aux=True``, the extras of every draw, with a leading axis as in ``draws``.
@@ -72,6 +73,8 @@ class Posterior(Result):
     _is_reweighted: bool = static(default=False)
     _hills: Hills | None = None
     _census: Census | None = None
+    # The coordinates that equal bounds have fixed, if there are any.
+    _is_fixed: Array | None = None
     aux: Any = None
 
     @property
@@ -207,7 +210,8 @@ class Posterior(Result):
 
     def _diagnose(self) -> Diagnosis:
         remedy = _REWEIGHTED_REMEDY if self._is_reweighted else _TAIL_REMEDY
-        shape, findings = diagnose(self._record, self._args, self._nan_share, remedy)
+        given = self._nan_share, remedy, _is_meant_constant(self)
+        shape, findings = diagnose(self._record, self._args, *given)
         own = [] if self._sampled is None else [_not_finite(self)]
         own += [] if self._census is None else [self._census.finding("modes", _SEARCH_REMEDY)]
         # No proposal fits an improper density, so advice on the fit would mislead.
@@ -290,6 +294,8 @@ def _offsets(run: Posterior) -> tuple[Array, Array]:
     assert run._record.draws is not None
     weights = normalize(run._record.draws.log_weights)
     offsets = _points(run) - run._record.weighted.points.mean[:, None]
+    if run._is_fixed is not None:
+        offsets = jnp.where(run._is_fixed[:, None], 0, offsets)
     return jnp.where(weights > 0, offsets, 0), weights
 
 
@@ -329,13 +335,17 @@ def _std(run: Posterior) -> Estimate:
     # In units of itself, each variance stays within range when it is squared.
     unit = jnp.sqrt(lax.stop_gradient(_variances(run)))
     variance = run._record.estimate_of(divide(offsets, unit[:, None]) ** 2, "expect")
-    root = jnp.sqrt(variance.value)
+    # The root of 0 would spoil the derivatives of the other coordinates.
+    is_fixed = run._is_fixed
+    root = jnp.sqrt(variance.value if is_fixed is None else variance.value + is_fixed)
     estimate = Estimate(unit * root, unit * variance.stderr / (2 * root), None, variance.df)
     if run._periods is not None:
         is_unknown = circular.has_no_direction(run._record, run._periods)
         estimate = estimate.replace(stderr=jnp.where(is_unknown, jnp.inf, estimate.stderr))
     if run._sampled is not None:
         estimate = _with_rounding(estimate, run._record.weighted.points.mean, _is_constant(run))
+    if is_fixed is not None:
+        estimate = _pinned(estimate, is_fixed, 0)
     return shaped(estimate, run._layout)
 
 
@@ -359,8 +369,22 @@ def _precision(run: Posterior) -> Finding:
     dtype = run._record.setup.dtype
     mean, spread = run._record.weighted.points.mean, jnp.sqrt(_variances(run))
     blurred = (np.finfo(dtype).eps * jnp.abs(mean) > 0.02 * spread) & (run.ess > 100)
-    # A function of the parameters may be constant by design, like a correlation's diagonal.
-    return coarse_coordinate(blurred & ~_is_constant(run) if run._sampled else blurred, dtype)
+    return coarse_coordinate(blurred & ~_is_meant_constant(run), dtype)
+
+
+def _is_meant_constant(run: Posterior) -> Any:
+    """A parameter may be fixed, and a function of them constant, like a correlation's diagonal."""
+    if run._sampled is not None:
+        return _is_constant(run)
+    return np.False_ if run._is_fixed is None else run._is_fixed
+
+
+def _pinned(estimate: Estimate, is_fixed: Array, values: Any) -> Estimate:
+    """What is fixed is known exactly."""
+    return estimate.replace(
+        value=jnp.where(is_fixed, values, estimate.value),
+        stderr=jnp.where(is_fixed, 0, estimate.stderr),
+    )
 
 
 def _is_constant(run: Posterior) -> Array:
@@ -400,6 +424,11 @@ def _like(
     posterior = as_posterior(result, layout, run._findings, nan_share, run._periods, tails)
     kept = {name: getattr(run, name) for name in ("_is_reweighted", "_hills", "_census", "aux")}
     posterior = posterior.replace(**kept)
+    if run._is_fixed is not None:
+        value, stderr = map(layout.flatten, (posterior._mean.value, posterior._mean.stderr))
+        flat = posterior._mean.replace(value=value, stderr=stderr)
+        mean = _pinned(flat, run._is_fixed, layout.flatten(run._mean.value))
+        return posterior.replace(_mean=shaped(mean, layout), _is_fixed=run._is_fixed)
     if run._sampled is None:
         return posterior
     flat = posterior._mean.replace(
@@ -451,7 +480,9 @@ def _transform(run: Posterior, values: Array, layout: Layout) -> Posterior:
     result = replay(run, jnp.where(is_void, 0, values), log_weights)
     # A heavy tail of the values says nothing against the sample. Each summary checks its own.
     tails = run._record.allowed_tails
-    changed = _like(run.replace(_periods=None), result, layout, run._nan_share, tails)
+    changed = _like(
+        run.replace(_periods=None, _is_fixed=None), result, layout, run._nan_share, tails
+    )
     return changed.replace(log_z=run.log_z)
 
 

@@ -68,7 +68,7 @@ class Starts(Pytree):
         chosen = np.linspace(0, draws.shape[1] - 1, _FEW_STARTS).astype(int)
         return self.replace(points=jnp.hstack([self.points, draws[:, chosen]]))
 
-    def like_these(self, draws: Any, space: Space) -> Array:
+    def like_these(self, draws: Any) -> np.ndarray:
         """The user's draws, each like ``init``, as columns."""
         layout = self.layout
         if is_pandas(draws) and draws.ndim == 2:
@@ -87,7 +87,11 @@ class Starts(Pytree):
                 f"draws must have one leading axis before the shapes {[*layout.shapes]}; got "
                 f"{shapes}. Join any chains into one."
             )
-        points = np.hstack([np.reshape(it, (count, -1)) for it in leaves]).T
+        return np.hstack([np.reshape(it, (count, -1)) for it in leaves]).T
+
+    def checked_draws(self, points: np.ndarray, space: Space) -> Array:
+        """Such columns, if there are enough, and they vary within the bounds."""
+        layout, count = self.layout, points.shape[1]
         if count < _FEWEST_DRAWS or np.any(is_fixed := np.ptp(points, axis=1) == 0):
             fault = (
                 f"there are {count}. Join any chains into one"
