@@ -11,6 +11,7 @@ from scipy import integrate
 import ais_jax as aj
 from ais_jax._compiling import jit
 from ais_jax.solvers.integral.limits import Limits
+from ais_jax.solvers.integral.region import as_region
 from tests.checks import assert_right, warning_about
 
 KEY = jax.random.key(0)
@@ -60,6 +61,7 @@ def test_a_dictionary_goes_by_the_order_written():
         on_plane(dict(reversed(bounds.items())), args=(2.0,))
 
 
+@pytest.mark.slow
 def test_code_in_python_sees_only_points_of_the_region():
     def f(x):
         assert np.all((x > 0).all(axis=1) & (x.sum(axis=1) < 1))
@@ -100,7 +102,17 @@ def test_earlier_coordinates_may_be_read_in_any_way():
         lambda x: x[np.array([1, 0])].prod(),
         lambda x: (x**2)[-2],
     ):
-        assert [*Limits.of([(0, 1), (0, 1), (0, limit)], ()).functions] == [2]
+        assert [*Limits.of([(0, 1), None, (0, limit)], ()).functions] == [2]
+
+
+@pytest.mark.slow
+def test_a_gradient_that_would_miss_a_moving_step_in_a_limit_is_refused():
+    def area(t):
+        limits = Limits.of([(0, 1), (0, lambda x, t: jnp.where(x[0] < t, 1.0, 2.0))], (t,))
+        return as_region(limits)[1].place(np.tile(np.linspace(0.1, 0.9, 64), (2, 1))).slopes.sum()
+
+    with pytest.raises(Exception, match=r"refused: the upper limit of x\[1\] jumps"):
+        jax.grad(area)(0.5).block_until_ready()
 
 
 def test_a_limit_that_is_nan_is_reported():
@@ -109,7 +121,7 @@ def test_a_limit_that_is_nan_is_reported():
     assert "nan]" in warning_about(result, "was NaN")
 
 
-@pytest.mark.parametrize("pair", [(2, 2), (np.inf, np.inf), (TRIANGLE[1][1],) * 2])
+@pytest.mark.parametrize("pair", [(2, 2), (np.inf, np.inf), (lambda x: x[0], lambda x: x[0])])
 def test_equal_limits_give_zero_without_an_evaluation(pair, tmp_path):
     aj.save(tmp_path / "zero.npz", on_plane([(0, 1), pair], lambda x: x * 1j))
     result = aj.load(tmp_path / "zero.npz")

@@ -1,6 +1,7 @@
 """The limits of an integral as people type them: numbers, or functions of earlier coordinates."""
 
 import contextlib
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -13,8 +14,9 @@ from ais_jax._inputs import float_dtype
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, is_traced, is_tracing, static
 from ais_jax.functions.black_box import BlackBox
-from ais_jax.functions.evaluator import Boxed, Evaluator, evaluate_twice
-from ais_jax.functions.gradients import refusing_jumps
+from ais_jax.functions.evaluator import Boxed, Evaluator
+from ais_jax.functions.fingerprint import fingerprint
+from ais_jax.functions.gradients import evaluate_twice, refusing_jumps
 from ais_jax.functions.journal import using
 from ais_jax.functions.program import Program
 from ais_jax.functions.reads import highest_read
@@ -90,7 +92,8 @@ class Limit(Pytree):
 
     def _from_python(self, points: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
         assert isinstance(self.function, Boxed)
-        (box, layout, args), values = self.function, np.full_like(points[0], np.nan)
+        box, layout, args = self.function
+        values = np.full(points.shape[1], np.nan, points.dtype)
         if is_wanted.any():
             # A checkpoint knows a limit by its code, and keeps none of its values.
             with using(None):
@@ -120,14 +123,14 @@ class Limits(NamedTuple):
     @classmethod
     def of(cls, bounds: Any, args: Any) -> Self:
         """A dictionary of bounds makes each point a dictionary."""
-        numbers = _each_end(lambda it: 0 if callable(it) else it, bounds)
+        numbers = _each_end(lambda it: _Blank() if callable(it) else it, bounds)
         example, dtype = _example(numbers), float_dtype(numbers)
         layout = Layout.of(example if isinstance(example, dict) else np.ravel(example))
         if not layout.size:
             raise ValueError(f"bounds must hold one (low, high) for each coordinate; got {bounds}.")
         pairs, functions = read_bounds(numbers, layout, "bounds"), dict[int, list[Limit | None]]()
-        given, order = _as_written(bounds, layout)
-        for (axis, side), function in given.items():
+        order = _order(example)
+        for axis, side, function in _functions(bounds, layout, order):
             name = f"the {('lower', 'upper')[side]} limit of {layout.names()[axis]}"
             limit = Limit.of(function, args, layout, dtype, name)
             if (value := _constant(limit, layout, dtype, order, axis)) is None:
@@ -138,9 +141,7 @@ class Limits(NamedTuple):
                 pairs[axis, side] = value
         if not is_traced(pairs):
             refuse_pairs(np.isnan(pairs).any(axis=1), pairs, layout, "bounds must not be NaN")
-        # One function at both ends is a pair of equal limits.
-        for axis in [k for k in functions if given.get((k, 0)) is given.get((k, 1))]:
-            del functions[axis]
+        functions = {axis: ends for axis, ends in functions.items() if not _are_same(*ends)}
         return cls(pairs, functions, order, layout, dtype)
 
 
@@ -161,22 +162,39 @@ def _constant(limit: Limit, layout: Layout, dtype: Any, order: tuple[int, ...], 
         return program(jnp.zeros(layout.size, dtype))[0]
 
 
-def _as_written(bounds: Any, layout: Layout) -> tuple[dict[tuple[int, int], Any], tuple[int, ...]]:
-    """The functions by coordinate and side, and the coordinates in the order written.
+def _are_same(low: Limit | None, high: Limit | None) -> bool:
+    """One traced function at both ends is a pair of equal limits."""
+    if low is None or high is None or low.is_in_python or is_traced((low, high)):
+        return False
+    return fingerprint(low.function) == fingerprint(high.function)
 
-    JAX sorts a dictionary's keys, so the ends are numbered first, and then laid out.
-    """
-    ends: list[Any] = []
+
+class _Blank(int):
+    """The 0 that stands for a function, which an error about the form of bounds may quote."""
+
+    def __repr__(self) -> str:
+        return "<function>"
+
+
+def _order(example: Any) -> tuple[int, ...]:
+    """The coordinates in the order written. A layout has a dictionary's keys sorted."""
+    counter = itertools.count()
+    ranks = _each_end(lambda leaf: np.fromiter(counter, int, leaf.size), example)
+    return tuple(np.argsort(np.concatenate(jax.tree.leaves(ranks))).tolist())
+
+
+def _functions(bounds: Any, layout: Layout, order: tuple[int, ...]) -> list[tuple[int, int, Any]]:
+    """Each function with its coordinate and side. They are numbered, and read as bounds are."""
+    found: dict[int, Any] = {}
 
     def number(item: Any) -> Any:
-        first, shape = len(ends), () if callable(item) else np.shape(item)
-        ends.extend([item] * int(np.prod(shape)))
-        return np.arange(first, len(ends)).reshape(shape)
+        if not callable(item):
+            return None if item is None else np.zeros(np.shape(item))
+        found[len(found) + 1] = item
+        return len(found)
 
-    places = read_bounds(_each_end(number, bounds), layout, "bounds").astype(int)
-    order = tuple(np.argsort(places[:, 0]).tolist())
-    given = {(k, side): ends[places[k, side]] for k in order for side in (0, 1)}
-    return {where: it for where, it in given.items() if callable(it)}, order
+    rows = read_bounds(_each_end(number, bounds), layout, "bounds")
+    return [(k, side, found[it]) for k in order for side, it in enumerate(rows[k]) if it in found]
 
 
 def _each_end(change: Callable[[Any], Any], bounds: Any) -> Any:

@@ -138,7 +138,7 @@ class Region(Pytree):
         for axis, functions in zip(region.axes, region.functions, strict=True):
             found = region._ends(axis, functions, peaks, np.ones(peaks.shape[1], bool))
             ends = ends.at[:, axis].set(jnp.stack(found))
-        unit = _to_cube(*ends, peaks)
+        unit = _to_cube(ends[0], ends[1], peaks)
         if not is_traced(unit) and not (inside := (abs(unit - 0.5) <= 0.5 + _SLACK).all(0)).all():
             raise ValueError(f"peaks must lie within the bounds; got {peaks[:, inside.argmin()]}.")
         return jnp.clip(jnp.nan_to_num(unit, nan=0.5), 0, 1)
@@ -188,8 +188,8 @@ def _step(start: Array, stop: Array, unit: Array) -> _Step:
     return _Step(point, slope, at_face, factor, ~has_room & (start != stop))
 
 
-_each_axis = compiled()(jax.vmap(jax.vmap(_step, (None, None, 0))))
-_each_column = compiled()(jax.vmap(_step))
+_each_axis: Any = compiled()(jax.vmap(jax.vmap(_step, (None, None, 0))))
+_each_column: Any = compiled()(jax.vmap(_step))
 
 
 @compiled()

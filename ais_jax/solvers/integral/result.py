@@ -44,7 +44,8 @@ class Integral(Result):
     """A ``Result`` whose answer is ``estimate``.
 
     No draws are kept and there is no density, so ``draws``, ``log_weights``, ``mean`` and
-    ``log_z`` are ``None``. ``ess`` and ``pareto_k`` are those of the worst component.
+    ``log_z`` are ``None``. So is ``proposal``, if a limit reads a coordinate or nothing was
+    evaluated. ``ess`` and ``pareto_k`` are those of the worst component.
 
     Attributes:
         chi2_per_dof: The agreement of the stages with the answer, leaving out adapting stages
