@@ -207,8 +207,8 @@ def span_of(values: np.ndarray, weights: np.ndarray) -> Span:
 
 
 def is_whole(values: np.ndarray) -> bool:
-    """Whether the values are counts, in whatever dtype."""
-    return bool(np.all(values == np.round(values)))
+    """Whether the values are counts, in whatever dtype. A constant is a spike, and not a bar."""
+    return bool(np.all(values == np.round(values)) and np.any(values != values[:1]))
 
 
 def edges_of(values: np.ndarray, span: Span, count: float) -> np.ndarray:
