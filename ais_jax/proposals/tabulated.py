@@ -1,6 +1,5 @@
 """SciPy's distributions as proposals that compile."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -12,11 +11,9 @@ from jax import Array
 
 from ais_jax._inputs import as_reals, float_dtype
 from ais_jax._pytree import static
-from ais_jax.proposals.base import Proposal, as_proposal
-from ais_jax.proposals.elliptical import Gaussian
+from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
-from ais_jax.proposals.product import Product
-from ais_jax.proposals.tabulating import ScalarLaw, Table, is_scipy, rise, scalar_laws, tabulate
+from ais_jax.proposals.tabulating import ScalarLaw, Table, rise, tabulate
 
 # Tables are padded to this length, or a power of two above it, so that few shapes compile.
 _LEAST_KNOTS = 4096
@@ -124,43 +121,3 @@ def _score(table: Table, x: Array) -> tuple[Array, Array]:
     z, slope = cell.z + span * t, jnp.maximum(with_slope(t)[1], 1e-6)
     log_density = jnp.log(span / slope) - jnp.log(width) - (z * z + math.log(2 * math.pi)) / 2
     return z, jnp.where(jnp.isnan(x), jnp.nan, jnp.where(inside, log_density, -jnp.inf))
-
-
-def as_marginals(laws: Any, name: str) -> list[Any]:
-    """Proposals from one law or a list of them. Neighbours from SciPy share one table."""
-    if isinstance(laws, list | tuple):
-        named = [(f"{name}[{k}]", law) for k, law in enumerate(laws)]
-    else:
-        named = [(name, laws)]
-    if not named:
-        raise ValueError(f"{name} must hold at least one distribution.")
-    dtype = float_dtype([law for _, law in named if not is_scipy(law)])
-    parts: list[Any] = []
-    for is_scalar, run in itertools.groupby(named, lambda pair: _is_scalar(pair[1])):
-        if is_scalar:
-            each = [(label, one) for label, law in run for one in scalar_laws(law, label)]
-            parts.append(Tabulated(each, dtype))
-        else:
-            parts.extend(_whole(law, label, dtype) for label, law in run)
-    return parts
-
-
-def as_law(laws: Any, name: str) -> Any:
-    """One proposal from one law, or from a list of independent ones."""
-    parts = as_marginals(laws, name)
-    return parts[0] if len(parts) == 1 else Product(parts)
-
-
-def _is_scalar(law: Any) -> bool:
-    return is_scipy(law) and not is_scipy(law, "multivariate_normal_frozen")
-
-
-def _whole(law: Any, name: str, dtype: Any) -> Any:
-    if is_scipy(law):
-        return Gaussian(np.asarray(law.mean, dtype), np.asarray(law.cov, dtype))
-    if not hasattr(law, "log_prob"):
-        raise TypeError(
-            f"{name} must be a proposal, such as Gaussian(mean, cov), or a frozen SciPy "
-            f"distribution, such as stats.norm(0, 1); got {type(law).__name__}."
-        )
-    return as_proposal(law, name)

@@ -62,7 +62,7 @@ def is_scipy(law: Any, *names: str) -> bool:
 def scalar_laws(law: Any, name: str) -> list[ScalarLaw]:
     """A law for each coordinate: one, unless the parameters are vectors."""
     if is_scipy(law, "rv_generic"):
-        if not is_scipy(law, "rv_histogram", "rv_sample") and (law.numargs or _is_built_in(law)):
+        if not is_scipy(law, "rv_histogram", "rv_sample") and (law.numargs or is_built_in(law)):
             raise TypeError(
                 f"{name} must be frozen: call it with its parameters, as in stats.{law.name}(...)."
             )
@@ -87,7 +87,8 @@ def scalar_laws(law: Any, name: str) -> list[ScalarLaw]:
     return [ScalarLaw(key, is_discrete, law.support, density, law.cdf, law.ccdf, quantile)]
 
 
-def _is_built_in(family: Any) -> bool:
+def is_built_in(family: Any) -> bool:
+    """Whether this is the family that SciPy has under its name."""
     return type(getattr(sys.modules["scipy.stats"], str(family.name), None)) is type(family)
 
 
@@ -101,7 +102,7 @@ def _frozen_laws(frozen: Any, name: str) -> list[ScalarLaw]:
     if not is_discrete and not any("_pdf" in own or "_logpdf" in own for own in owners):
         raise TypeError(f"{name} must define _pdf: differences of a cdf are noise in the tails.")
     # Freezing copies the family, so a built-in one is known by its name and its ends.
-    identity = (family.name, family.a, family.b) if _is_built_in(family) else Opaque(family)
+    identity = (family.name, family.a, family.b) if is_built_in(family) else Opaque(family)
 
     def one(row: tuple[Any, ...]) -> ScalarLaw:
         args, kwds = row[:count], dict(zip(frozen.kwds, row[count:], strict=True))

@@ -31,6 +31,9 @@ from ais_jax.interop.distributions import Distribution
 from ais_jax.interop.flows import Flow
 from ais_jax.proposals import tabulating
 from ais_jax.proposals.base import Foreign
+from ais_jax.proposals.constant import Constant
+from ais_jax.proposals.located import Located
+from ais_jax.proposals.marginals import Naming
 from ais_jax.proposals.tabulated import Tabulated
 from ais_jax.solvers.census import Census
 from ais_jax.solvers.integral.mixture_training import Winner
@@ -194,6 +197,12 @@ def _check_template(finding: Finding) -> None:
             raise ValueError("a warning asks for more than a figure")
 
 
+def _drop_absent_naming(copula: proposals.GaussianCopula) -> None:
+    """A copula without names has no such attribute."""
+    if copula._naming is None:
+        del copula._naming
+
+
 _RESULT = """
     mean=_mean log_z ess num_evaluations proposal=_proposal run=_record args=_args layout=_layout
 """
@@ -209,7 +218,8 @@ KINDS: dict[str, Kind] = {
     ),
     "rare_event": _plain(
         RareEvent,
-        f"{_SOLVED} scores threshold=_threshold normals=_normals clues=_clues census=_census",
+        f"{_SOLVED} scores threshold=_threshold normals=_normals clues=_clues census=_census "
+        "constants=_constants",
     ),
     "integral": _plain(
         Integral,
@@ -246,6 +256,7 @@ KINDS: dict[str, Kind] = {
         lambda it: {"labels": it.labels},
         lambda fields: LabelledLayout.of_labels(fields["labels"]),
     ),
+    "naming": _plain(Naming, "layout written"),
     "data": Kind(
         Partition, ("tree",), lambda it: {"tree": it.join()}, lambda it: Partition(it["tree"])
     ),
@@ -255,6 +266,7 @@ KINDS: dict[str, Kind] = {
     "binomial": _plain(proposals.Binomial, "n p"),
     "categorical": _plain(proposals.Categorical, "probs"),
     "cells": _plain(Cells, "low high counts slots"),
+    "constant": _plain(Constant, "value"),
     "defensive_mixture": _plain(DefensiveMixture, "locs roots inverse_roots weights heavy_shares"),
     "distribution": _plain(Distribution, "parts point_shape"),
     "exponential": _plain(proposals.Exponential, "scale"),
@@ -262,9 +274,12 @@ KINDS: dict[str, Kind] = {
     "foreign": _plain(Foreign, "parts"),
     "gamma": _plain(proposals.Gamma, "a scale"),
     "gaussian": _plain(proposals.Gaussian, "loc root"),
-    "gaussian_copula": _plain(proposals.GaussianCopula, "marginals scores"),
+    "gaussian_copula": _plain(
+        proposals.GaussianCopula, "marginals scores naming=_naming", _drop_absent_naming
+    ),
     "kernel_density": _plain(proposals.KernelDensity, "kernel log_weights offsets"),
     "layered_mixture": _plain(LayeredMixture, "locs axes variances shares shell count is_nominal"),
+    "located": _plain(Located, "standard loc scale power ends"),
     "map_or_mixture": _plain(Winner, "grid mixture is_mixture"),
     "mapped_cells": _plain(MappedCells, "low high counts slots maps spare"),
     "mixture": _plain(proposals.Mixture, "groups weights sizes num_coordinates"),

@@ -201,7 +201,7 @@ class Unnormalised(stats.rv_continuous):
     ("nominal", "error", "words"),
     [
         ([], ValueError, "nominal must hold at least one"),
-        ([stats.norm(), 3.0], TypeError, r"nominal\[1\] must be a proposal"),
+        ([stats.norm(), "3"], TypeError, r"nominal\[1\] must be a proposal"),
         (stats.norm, TypeError, "nominal must be frozen"),
         ([stats.norm(0, -1)], ValueError, r"nominal\[0\] has invalid parameters"),
         (stats.dirichlet([1, 2]), TypeError, "univariate"),

@@ -18,7 +18,8 @@ from ais_jax.functions.black_box import BlackBox
 from ais_jax.functions.outputs import EXTRAS, TreeBox, as_pair
 from ais_jax.functions.program import Program, as_tree, at_columns
 from ais_jax.proposals import Gaussian, Product, Uniform, base
-from ais_jax.proposals.tabulated import Tabulated, as_law
+from ais_jax.proposals.marginals import as_law
+from ais_jax.proposals.tabulated import Tabulated
 from ais_jax.proposals.tabulating import is_scipy, scalar_laws
 from ais_jax.solvers.attempts import noting
 from ais_jax.solvers.posterior.result import Posterior

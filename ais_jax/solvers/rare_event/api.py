@@ -66,8 +66,9 @@ def probability(
         key: A JAX random key.
         score: ``score(x, *args)`` for one point of shape ``(d,)``, or a ``BlackBox``. It should
             rise towards the event. For a limit state g that fails below 0, pass −g and 0.
-        nominal: The law of X: a proposal, such as a ``GaussianCopula``, or a list of independent
-            marginals, which may be SciPy's frozen distributions.
+        nominal: The law of X: a proposal, such as a ``GaussianCopula``, a distribution of SciPy's
+            or OpenTURNS's, or a list or a dict of independent ones and of constants. With a dict,
+            the score is given a dict, and the result has its names.
         threshold: One number.
         budget: The most evaluations. By default it is 20,000, and up to 400,000 if the search is
             still finding regions. The default stays at 20,000 for a black box, and inside ``jit``,

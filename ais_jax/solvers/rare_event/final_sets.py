@@ -96,6 +96,7 @@ class EventSets(StoredSets):
     def conclude(self, state: Sets, done: int) -> RareEvent:
         options = self.problem.on_nan, self.is_resampled
         event = _conclude(state.resized(done), self.search, self.fit, *options)
+        event = event._in_form_of(self.problem.nominal)
         return event.replace(_census=self.census)._with_args(self.problem.args)
 
 

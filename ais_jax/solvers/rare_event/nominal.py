@@ -11,7 +11,7 @@ from ais_jax._pytree import Pytree, static
 from ais_jax.functions.program import forget_if_changed
 from ais_jax.functions.target import Values
 from ais_jax.proposals.base import count_normals, dimension, from_normals
-from ais_jax.proposals.tabulated import as_law
+from ais_jax.proposals.marginals import as_marginals, constant_coordinates, joined
 from ais_jax.solvers.rare_event.space import Scored
 
 
@@ -19,8 +19,8 @@ class Nominal(Pytree):
     """Turns standard normals into points that have the nominal law.
 
     Attributes:
-        law: The law, as a proposal.
-        dim: The number of normals that make one point, which may exceed its length.
+        law: The law, as a proposal on vectors that follow the layout.
+        dim: The number of normals that make one point, which may differ from its length.
         dtype: The float type to work in.
         layout: The layout of one point.
     """
@@ -35,8 +35,15 @@ class Nominal(Pytree):
         """Check the user's argument."""
         if isinstance(nominal, cls):
             return nominal
-        forget_if_changed(law := as_law(nominal, "nominal"))
-        return cls(law, count_normals(law), float_dtype(law), Layout.vector(dimension(law)))
+        parts, naming = as_marginals(nominal, "nominal")
+        forget_if_changed(law := joined(parts))
+        layout = Layout.vector(dimension(law)) if naming is None else naming.layout
+        return cls(law, count_normals(law), float_dtype(law), layout)
+
+    @property
+    def constants(self) -> tuple[int, ...]:
+        """The coordinates of a point that are constants."""
+        return tuple(k for k, flag in enumerate(constant_coordinates(self.law)) if flag)
 
     def place(self, normals: Array) -> Array:
         """Map ``(dim, n)`` columns of normals to ``(d, n)`` columns of points."""

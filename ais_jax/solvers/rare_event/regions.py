@@ -1,12 +1,14 @@
 """The failure regions: groups of components that share their draws."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ais_jax._layout import Layout
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import divide, normalize
@@ -22,19 +24,26 @@ class Region(NamedTuple):
 
     Attributes:
         share: Its share of the probability.
-        mean: The mean of x in it.
+        mean: The mean of x in it. It is a dict if the inputs are, as is ``likeliest``.
         likeliest: Its draw nearest to the origin of standard normal space: the design point,
             roughly, if there are few dimensions.
         members: Which of the result's ``draws`` are in it.
     """
 
     share: Estimate
-    mean: np.ndarray
-    likeliest: np.ndarray
+    mean: Any
+    likeliest: Any
     members: np.ndarray
 
+    def _in_form_of(self, layout: Layout) -> "Region":
+        mean, likeliest = map(layout.unflatten, (self.mean, self.likeliest))
+        return self._replace(mean=mean, likeliest=likeliest)
+
     def __repr__(self) -> str:
-        mean = np.array2string(self.mean, precision=3, threshold=8, separator=", ")
+        def text(x: np.ndarray) -> str:
+            return np.array2string(x, precision=3, threshold=8, separator=", ")
+
+        mean = str(jax.tree.map(text, self.mean)).replace("'", "")
         return f"Region(share={self.share!r}, mean={mean})"
 
 

@@ -1,7 +1,7 @@
 """The result of ``probability``, and its curve of exceedance."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from ais_jax.kernels.refusals import without_derivative
 from ais_jax.kernels.weights import divide, normalize
 from ais_jax.solvers.census import Census
 from ais_jax.solvers.rare_event import checks, regions
+from ais_jax.solvers.rare_event.nominal import Nominal
 from ais_jax.solvers.rare_event.regions import Region
 
 _LEAST_ESS = 10
@@ -104,6 +105,7 @@ class RareEvent(Result):
     _clues: checks.Clues
     _findings: list[Finding]
     _census: Census | None = None
+    _constants: tuple[int, ...] = static(default=())
 
     @property
     def estimate(self) -> Estimate:
@@ -135,8 +137,9 @@ class RareEvent(Result):
             raise TypeError("regions is a list for one finished run: pick one, as in result[0].")
 
         def describe() -> list[Region]:
-            arrays = map(np.asarray, (self._once(_weights), self.draws, self._normals))
-            return regions.describe(self._once(_grouping), self._expect_values, *arrays)
+            arrays = map(np.asarray, (self._once(_weights), self._once(_rows), self._normals))
+            found = regions.describe(self._once(_grouping), self._expect_values, *arrays)
+            return [region._in_form_of(self._layout) for region in found]
 
         return self._remember("regions", describe)
 
@@ -182,6 +185,11 @@ class RareEvent(Result):
         levels: Estimate = self._each(lambda run: _curve(run).level(given))
         return levels
 
+    def _in_form_of(self, nominal: Nominal) -> Self:
+        """A result on plain vectors, with the names and the constants of the inputs."""
+        mean = shaped(self._mean, nominal.layout)
+        return self.replace(_mean=mean, _layout=nominal.layout, _constants=nominal.constants)
+
     def _expect_values(self, values: Any) -> Estimate:
         estimate = self._record.checked_estimate(
             _as_columns(self._without_data(), values), "expect"
@@ -207,6 +215,8 @@ class RareEvent(Result):
         assert record.allowed_tails is not None
         assert record.draws is not None
         points = record.draws.points[:, : len(self.scores)]
+        # A constant has no spread for rounding to blur.
+        points = points.at[np.array(self._constants)].set(0) if self._constants else points
         findings = [
             *self._findings,
             *checks.precision(points, self.scores, _log_weights(self) > -jnp.inf),
@@ -240,6 +250,11 @@ def _reliability_index(run: RareEvent) -> Array:
 def _log_weights(run: RareEvent) -> Array:
     assert run._record.draws is not None
     return lax.slice_in_dim(run._record.draws.log_weights, 0, len(run.scores))
+
+
+def _rows(run: RareEvent) -> Array:
+    assert run._record.draws is not None
+    return run._record.draws.points.T[: len(run.scores)]
 
 
 def _weights(run: RareEvent) -> Array:
