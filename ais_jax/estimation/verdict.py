@@ -23,7 +23,7 @@ class Finding(Pytree):
         template: Says what was seen and what to try; ``str.format`` fills in the figures.
         fatal: Whether a failure makes the run unreliable, rather than being worth a note.
         figures: Numbers for the template. One called ``coordinate`` is shown by its name,
-            and ``others`` counts further coordinates.
+            ``others`` counts further coordinates, and ``inputs`` is a point shown with its names.
     """
 
     raised: Array
@@ -58,8 +58,17 @@ class Finding(Pytree):
             figures["point"] = np.array2string(
                 figures["point"], precision=6, threshold=12, separator=", "
             )
+        if np.shape(figures.get("inputs")) == (len(names),):
+            figures["inputs"] = _with_names(figures["inputs"], names)
         text = self.template.format(**figures)
         return f"In {raised.sum()} of {raised.size} runs: {text}" if raised.ndim else text
+
+
+def _with_names(point: np.ndarray, names: list[str]) -> str:
+    if names == [f"x[{k}]" for k in range(len(point))]:
+        return np.array2string(point, precision=6, threshold=12, separator=", ")
+    shown = [f"{name} = {value:.6g}" for name, value in zip(names[:12], point, strict=False)]
+    return f"({', '.join(shown)}{', ...' * (len(point) > 12)})"
 
 
 def too_few(ess: Array, enough: ArrayLike) -> Array:

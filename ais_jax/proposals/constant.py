@@ -5,17 +5,11 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ais_jax._inputs import as_finite, float_dtype
-from ais_jax.kernels.refusals import without_derivative
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
-
-_NO_DERIVATIVE = (
-    "A constant input has no density, so the derivative of log_prob in it would read 0. Give it "
-    "to the score in args, or take differences with one key."
-)
 
 
 class Constant(Proposal):
@@ -39,8 +33,10 @@ class Constant(Proposal):
         return points, jnp.zeros(noise.size, points.dtype)
 
     def log_prob_columns(self, points: Array) -> Array:
-        is_there = (points == without_derivative(self.value, _NO_DERIVATIVE)[:, None]).all(axis=0)
-        return jnp.where(is_there, 0, -jnp.inf).astype(float_dtype(self, points))
+        # The derivative in the value is NaN, since 0 would pass for an input that has no effect.
+        zero = 0 * jnp.sqrt(self.value - lax.stop_gradient(self.value)).sum()
+        is_there = (points == self.value[:, None]).all(axis=0)
+        return jnp.where(is_there, zero, -jnp.inf).astype(float_dtype(self, points))
 
     def unconstrained(self) -> dict[str, Array]:
         return {}

@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ais_jax.proposals.tabulating import Floats, ScalarLaw
-
-_TAILS = np.array([1e-14, 1e-9, 1e-4])
+from ais_jax.proposals.tabulating import TAILS, Floats, ScalarLaw
 
 
 def is_openturns(law: Any) -> bool:
@@ -92,7 +90,7 @@ def _marginal(law: Any, name: str) -> ScalarLaw | float:
         return at
 
     def quantile(p: Floats) -> Floats:
-        return np.sort(_quantiles(law, p))
+        return np.sort([*_quantiles(law, p), *(() if is_discrete else law.getSingularities())])
 
     functions = map(bound, (law.computeLogPDF, law.computeCDF, law.computeComplementaryCDF))
     density, below, above = functions
@@ -107,5 +105,5 @@ def _quantiles(law: Any, p: Floats) -> list[float]:
     law, kind = _unwrapped(law)
     if kind != "Mixture":
         return [law.computeQuantile(float(it))[0] for it in p]
-    p = np.r_[_TAILS, p, 1 - _TAILS]
+    p = np.r_[TAILS, p, 1 - TAILS]
     return [x for part in law.getDistributionCollection() for x in _quantiles(part, p)]

@@ -134,10 +134,9 @@ def _coefficients(x: Any, z: np.ndarray, most: float, xp: Any) -> Any:
             yield now
 
     if xp is np:
-        series = np.transpose([y @ function for function in hermite_functions()])
-    else:
-        series = jnp.matmul(y, np.array([*hermite_functions()], x.dtype).T, precision="highest")
-    return xp.where(exists, series, np.nan)
+        return np.where(exists, np.transpose([y @ it for it in hermite_functions()]), np.nan)
+    series = jnp.matmul(y, np.array([*hermite_functions()], x.dtype).T, precision="highest")
+    return jnp.where(exists, series, np.nan)
 
 
 def _pearson(terms: Any, rho: Any) -> Any:

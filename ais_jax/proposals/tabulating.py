@@ -22,6 +22,7 @@ from ais_jax._closures import Opaque
 Floats = NDArray[np.float64]
 
 _ANCHORS = np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
+TAILS = np.array([1e-14, 1e-9, 1e-4])
 _NEGLIGIBLE = 1e-150
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _MOST_KNOTS = 2**16
@@ -39,6 +40,7 @@ class ScalarLaw:
         quantile: Quantiles in rising order: for a mixture, those of every component, so that a
             rare and narrow one is not passed over.
         atoms: The values of a discrete law that was given as a list of them.
+        is_mixture: Whether the tails of a narrow component may lie unseen between the knots.
     """
 
     key: Hashable
@@ -49,6 +51,7 @@ class ScalarLaw:
     above: Callable[[Any], Floats] = dataclasses.field(compare=False)
     quantile: Callable[[Any], Floats] = dataclasses.field(compare=False)
     atoms: tuple[Floats, Floats] | None = dataclasses.field(compare=False, default=None)
+    is_mixture: bool = dataclasses.field(compare=False, default=False)
 
 
 def is_scipy(law: Any, *names: str) -> bool:
@@ -78,13 +81,14 @@ def scalar_laws(law: Any, name: str) -> list[ScalarLaw]:
         raise ValueError(f"{name} must have scalar parameters: give a list, one for each input.")
     is_discrete = is_scipy(law, "DiscreteDistribution")
     density = law.logpmf if is_discrete else law.logpdf
-    key = Opaque((law, repr(law)))
+    key, is_mixture = Opaque((law, repr(law))), is_scipy(law, "Mixture")
 
     def quantile(p: Floats) -> Floats:
-        parts = law.components if is_scipy(law, "Mixture") else [law]
+        parts = law.components if is_mixture else [law]
         return np.sort(np.concatenate([part.icdf(p) for part in parts]))
 
-    return [ScalarLaw(key, is_discrete, law.support, density, law.cdf, law.ccdf, quantile)]
+    functions = law.support, density, law.cdf, law.ccdf, quantile
+    return [ScalarLaw(key, is_discrete, *functions, is_mixture=is_mixture)]
 
 
 def is_built_in(family: Any) -> bool:
@@ -170,6 +174,10 @@ def tabulate(law: ScalarLaw) -> Table:
         table = _refine(law, ends, anchors)
         from scipy.special import ndtr
 
+        if law.is_mixture:
+            tails = np.where(table.z < 0, law.below(table.x), law.above(table.x))
+            if not np.allclose(ndtr(-np.abs(table.z)), tails, rtol=1e-4, atol=1e-14):
+                table = _refine(law, ends, law.quantile(np.r_[TAILS, _ANCHORS, 1 - TAILS]))
         at = np.clip(np.searchsorted(table.x, anchors), 0, len(table.x) - 1)
         if not np.all(np.abs(ndtr(table.z[at]) - law.below(table.x[at])) < 1e-5):
             raise ValueError("has a density that does not integrate to its cdf")

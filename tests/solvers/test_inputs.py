@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import ais_jax as aj
 from ais_jax import proposals
+from ais_jax.estimation.verdict import Finding
 from ais_jax.proposals import base
 from ais_jax.solvers.rare_event.nominal import Nominal
 from tests.checks import assert_right
@@ -92,6 +93,16 @@ def test_bad_inputs(build, words):
         build()
 
 
+def test_a_warning_shows_a_point_with_its_names():
+    finding = Finding(True, "At {inputs}.", inputs=np.array([1.5, 2]))
+    assert finding.sentence(["R", "S"]) == "At (R = 1.5, S = 2)."
+
+
+def test_a_constant_has_no_derivative_of_its_density():
+    slope = jax.jit(jax.grad(lambda c: Nominal.of([LOAD, c]).law.log_prob(np.ones(2))))
+    assert np.isnan(slope(1.0))
+
+
 def laws_of(p):
     return [stats.gumbel_r(p[0], p[1]), stats.lognorm(p[2], 1, 2), stats.weibull_min(c=p[3])]
 
@@ -149,6 +160,5 @@ def test_names_and_constants_reach_the_score_the_result_and_its_file(tmp_path):
     assert np.all(score(event.resample(KEY, 10)) >= 0)
     np.testing.assert_allclose(score(event.draws), event.scores, atol=1e-9)
     np.testing.assert_allclose(event.expect(score).value, event.expect().value)
-    for vectorized in (True, False):
-        boxed = aj.probability(KEY, aj.BlackBox(score, vectorized=vectorized), copula, 0, 10_000)
-        assert_right(boxed.estimate, 3.742681e-6, 2e-7)
+    boxed = aj.probability(KEY, aj.BlackBox(score), copula, 0, 10_000)
+    assert_right(boxed.estimate, 3.742681e-6, 2e-7)

@@ -173,6 +173,14 @@ def test_new_parameters_and_families_do_not_recompile():
     assert not compiled
 
 
+def test_a_narrow_component_keeps_its_tails():
+    parts = [stats.Normal(), stats.Normal(mu=50, sigma=0.01)]
+    law = stats.Mixture(parts, weights=[1 - 1e-6, 1e-6])
+    is_far = (Z > 4) & (Z < 7)
+    tails = law.ccdf(along_diagonal(law)[0, is_far])
+    np.testing.assert_allclose(tails, special.ndtr(-Z[is_far]), rtol=1e-5)
+
+
 def test_many_marginals_make_no_longer_a_program():
     def length(count):
         nominal = Nominal.of([stats.expon()] * count)

@@ -91,12 +91,12 @@ def nan_scores(faults: Faults, log_nan: Array, log_estimate: Estimate) -> Findin
     share = jnp.exp(log_nan - log_estimate.value)
     return Finding(
         faults.counts[0] > 0,
-        "The score was NaN at {count:.0f} points, such as {point}, which count as outside the "
+        "The score was NaN at {count:.0f} points, such as {inputs}, which count as outside the "
         "event. Their probability is about {chance:.2g}. Return -inf or inf there, to say which "
         'side they are on, or pass on_nan="zero".',
         fatal=~(share < log_estimate.stderr / 4),
         count=faults.counts[0],
-        point=faults.points[0],
+        inputs=faults.points[0],
         chance=jnp.exp(log_nan),
     )
 
