@@ -58,7 +58,7 @@ class Finding(Pytree):
             figures["point"] = np.array2string(
                 figures["point"], precision=6, threshold=12, separator=", "
             )
-        if np.shape(figures.get("inputs")) == (len(names),):
+        if np.shape(figures.get("inputs", 0)) == (len(names),):
             figures["inputs"] = _with_names(figures["inputs"], names)
         text = self.template.format(**figures)
         return f"In {raised.sum()} of {raised.size} runs: {text}" if raised.ndim else text

@@ -54,7 +54,8 @@ def corner(
     check_result(result, many=False)
     draws, weights = weighted_draws(result)
     names = result._layout.names()
-    first = range(min(len(names), _MOST_BY_DEFAULT))
+    constants = getattr(result, "_constants", ())
+    first = [k for k in range(len(names)) if k not in constants][:_MOST_BY_DEFAULT]
     chosen = find(first if parameters is None else parameters, names, "parameters")
     if not weights.any():
         raise ValueError("No draw has weight, so there is nothing to show: read result.warnings.")

@@ -58,6 +58,7 @@ def _correlation(law: Any, name: str) -> Floats:
     elif kind == "JointDistribution" and law.getCore().isCopula():
         blocks = [law.getCore()]
     else:
+        kind = _unwrapped(law.getCore())[1] if kind == "JointDistribution" else kind
         raise TypeError(
             f"{name} has the dependence of OpenTURNS's {kind}, and only independent and normal "
             "copulas, or blocks of them, can be read. Give standard normals as the inputs, and "

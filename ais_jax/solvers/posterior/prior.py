@@ -18,7 +18,7 @@ from ais_jax.functions.black_box import BlackBox
 from ais_jax.functions.outputs import EXTRAS, TreeBox, as_pair
 from ais_jax.functions.program import Program, as_tree, at_columns
 from ais_jax.proposals import Gaussian, Product, Uniform, base
-from ais_jax.proposals.marginals import as_law
+from ais_jax.proposals.marginals import as_law, constant_coordinates
 from ais_jax.proposals.tabulated import Tabulated
 from ais_jax.proposals.tabulating import is_scipy, scalar_laws
 from ais_jax.solvers.attempts import noting
@@ -140,7 +140,8 @@ def _parts(law: Any, name: str) -> list[tuple[Any, Any]]:
         and np.isfinite(law.var()).all()
     ):
         law = Gaussian(np.atleast_1d(law.mean()), np.atleast_1d(law.var()))
-    part = as_law(law, name)
+    if any(constant_coordinates(part := as_law(law, name))):
+        raise TypeError(f"{name} holds a constant, which has no density. Give it in args.")
     is_count = isinstance(part, Tabulated) and not part.has_density
     if is_count or not jnp.issubdtype(base.draw_dtype(part), jnp.floating):
         raise TypeError(f"{name} is discrete, and sample needs continuous parameters. Sum it out.")
