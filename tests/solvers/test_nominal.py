@@ -173,6 +173,14 @@ def test_new_parameters_and_families_do_not_recompile():
     assert not compiled
 
 
+def test_a_narrow_component_keeps_its_tails():
+    parts = [stats.Normal(), stats.Normal(mu=50, sigma=0.01)]
+    law = stats.Mixture(parts, weights=[1 - 1e-6, 1e-6])
+    is_far = (Z > 4) & (Z < 7)
+    tails = law.ccdf(along_diagonal(law)[0, is_far])
+    np.testing.assert_allclose(tails, special.ndtr(-Z[is_far]), rtol=1e-5)
+
+
 def test_many_marginals_make_no_longer_a_program():
     def length(count):
         nominal = Nominal.of([stats.expon()] * count)
@@ -201,7 +209,7 @@ class Unnormalised(stats.rv_continuous):
     ("nominal", "error", "words"),
     [
         ([], ValueError, "nominal must hold at least one"),
-        ([stats.norm(), 3.0], TypeError, r"nominal\[1\] must be a proposal"),
+        ([stats.norm(), "3"], TypeError, r"nominal\[1\] must be a proposal"),
         (stats.norm, TypeError, "nominal must be frozen"),
         ([stats.norm(0, -1)], ValueError, r"nominal\[0\] has invalid parameters"),
         (stats.dirichlet([1, 2]), TypeError, "univariate"),

@@ -85,7 +85,8 @@ class DesignPoints(Pytree):
         return Finding(
             normals.size > 0 and self.outweigh(~is_entered, _TELLING_SHARE),
             "No final draw entered the failure region of design point {number}, so the estimate "
-            "may be far too low. Raise the budget, and give several limit states apart, with system=.",
+            "may be far too low. Raise the budget, and give several limit states apart, with "
+            "system=.",
             number=np.argmax(np.append(~is_entered, True)) + 1,
         )
 

@@ -109,7 +109,7 @@ class EventSets(StoredSets):
             normals, scores = (np.asarray(state.draws[it])[:done] for it in ("normals", "scores"))
             failing = normals.swapaxes(0, 1)[:, scores >= np.asarray(problem.threshold)]
             event = event.replace(_design=self.design, _findings=[self.design.unvisited(failing)])
-        return event._with_args(problem.args)
+        return event._in_form_of(problem.nominal)._with_args(problem.args)
 
 
 @compiled(static=3)

@@ -22,6 +22,7 @@ from ais_jax.kernels.weights import divide, normalize
 from ais_jax.solvers.census import Census
 from ais_jax.solvers.rare_event import checks, regions
 from ais_jax.solvers.rare_event.design_points import DesignPoint, DesignPoints
+from ais_jax.solvers.rare_event.nominal import Nominal
 from ais_jax.solvers.rare_event.proposal import LayeredMixture
 from ais_jax.solvers.rare_event.regions import Region
 
@@ -108,6 +109,7 @@ class RareEvent(Result):
     _census: Census | None = None
     _design: DesignPoints | None = None
     _shares: Estimate | None = None
+    _constants: tuple[int, ...] = static(default=())
 
     @property
     def estimate(self) -> Estimate:
@@ -140,7 +142,7 @@ class RareEvent(Result):
 
         def describe() -> list[Region]:
             weights, draws, normals = map(
-                np.asarray, (self._once(_weights), self.draws, self._normals)
+                np.asarray, (self._once(_weights), self._once(_rows), self._normals)
             )
             if isinstance(self._proposal, LayeredMixture):
                 grouping = self._once(_grouping)
@@ -148,7 +150,8 @@ class RareEvent(Result):
                 grouping = regions.group_by_nearest(centres, normals, weights)
             else:
                 return []
-            return regions.describe(grouping, self._expect_values, weights, draws, normals)
+            found = regions.describe(grouping, self._expect_values, weights, draws, normals)
+            return [region._in_form_of(self._layout) for region in found]
 
         return self._remember("regions", describe)
 
@@ -214,6 +217,11 @@ class RareEvent(Result):
         given = without_derivative(given, _STEPPED)
         levels: Estimate = self._each(lambda run: _curve(run).level(given))
         return levels
+
+    def _in_form_of(self, nominal: Nominal) -> Self:
+        """A result on plain vectors, with the names and the constants of the inputs."""
+        mean = shaped(self._mean, nominal.layout)
+        return self.replace(_mean=mean, _layout=nominal.layout, _constants=nominal.constants)
 
     def _expect_values(self, values: Any) -> Estimate:
         estimate = self._record.checked_estimate(
@@ -285,6 +293,8 @@ class RareEvent(Result):
         points, ess = record.draws.points[:, : len(self.scores)], record.ess()
         is_learnt = isinstance(self._proposal, LayeredMixture)
         shares = _grouping(self).shares if is_learnt else jnp.ones(1)
+        # A constant has no spread for rounding to blur.
+        points = points.at[np.array(self._constants)].set(0) if self._constants else points
         findings = [
             *self._findings,
             *checks.precision(points, self.scores, _log_weights(self) > -jnp.inf),
@@ -318,6 +328,11 @@ def _reliability_index(run: RareEvent) -> Array:
 def _log_weights(run: RareEvent) -> Array:
     assert run._record.draws is not None
     return lax.slice_in_dim(run._record.draws.log_weights, 0, len(run.scores))
+
+
+def _rows(run: RareEvent) -> Array:
+    assert run._record.draws is not None
+    return run._record.draws.points.T[: len(run.scores)]
 
 
 def _weights(run: RareEvent) -> Array:
