@@ -19,7 +19,10 @@ sf = stats.norm.sf
 
 
 class Event(NamedTuple):
-    """``score(x) ≥ threshold`` under independent marginals, which are standard normal if absent."""
+    """``score(x) ≥ threshold`` under independent marginals, which are standard normal if absent.
+
+    With a ``system``, the score has a value for each component.
+    """
 
     dim: int
     score: Callable[..., Any]
@@ -27,6 +30,7 @@ class Event(NamedTuple):
     probability: float
     budget: int = 10_000
     marginals: list | None = None
+    system: str | int | None = None
 
     @property
     def nominal(self):
@@ -226,3 +230,42 @@ def portal_frame(location=36.0):
 MECHANISMS = np.array(
     [[-1, -1, 0, -1, -1, 5, 0], [0, -1, -2, -1, 0, 0, 5], [-1, 0, -2, -2, -1, 5, 5]]
 )
+
+
+def _shared_load(k, n):
+    """At least k of n lognormal strengths are below one Gumbel load."""
+    strength, load = stats.lognorm(0.15, scale=100), stats.gumbel_r(45, 3)
+
+    def given(z):
+        return stats.binom.sf(k - 1, n, strength.cdf(load.isf(sf(max(z, -7)))))
+
+    laws = [load] + [strength] * n
+    return Event(n + 1, lambda x: x[0] - x[1:], 0, over_normal(given), None, laws, k)
+
+
+@functools.cache
+def many_regions():
+    """Events of dozens or hundreds of regions, and systems, all at the default budget."""
+    pairs, known, turn = out_of(2, 10, 3), further(), _rotation(8)
+    units = np.array([1e-3, 1, 1e3])
+
+    def beside_a_ball(x):
+        return jnp.stack([1e-4 * (x[0] - 4), 1e3 * (2.25 - jnp.sum((x[1:] - 1.5) ** 2))])
+
+    ball = stats.ncx2.cdf(2.25, 7, 7 * 1.5**2)
+    return {
+        "oscillator": first_passage(5.2),
+        "two of ten": pairs,
+        "two of ten, as a system": pairs._replace(score=lambda x: x, system=2),
+        "two of six": known["two of six"]._replace(budget=None),
+        "corner in d = 5": known["corner in d = 5"]._replace(budget=None),
+        "three of twelve": out_of(3, 12, 2.5),
+        "three of twenty": out_of(3, 20, 2.7),
+        "two of eight under one load": _shared_load(2, 8),
+        "parallel, in unlike units": Event(
+            8, lambda x: (turn[:3] @ x - 2.2) * units, 0, sf(2.2) ** 3, None, system="parallel"
+        ),
+        "series, with a ball": Event(
+            8, beside_a_ball, 0, 1 - (1 - sf(4)) * (1 - ball), None, system="series"
+        ),
+    }

@@ -28,7 +28,7 @@ _OVERLAP = 0.003
 # A component is faint below this share of the probability.
 _FAINT = 0.005
 # If the shell has this share of the probability, the event lies all around and is one region.
-_SURROUNDING_SHARE = 0.3
+SURROUNDING_SHARE = 0.3
 _LEAST_EFFICIENCY = 0.06
 
 
@@ -55,7 +55,7 @@ def of_fit(search: "Search", fit: "RegionFit") -> Census:
     is_near = log_ratios > float(np.log(_OVERLAP))
     is_near &= ~is_faint | (log_ratios == log_ratios.max(axis=0))
     was_climbed = np.arange(slots) < search.centres.count
-    is_near |= (shares[-1] > _SURROUNDING_SHARE) & was_climbed & was_climbed[:, None]
+    is_near |= (shares[-1] > SURROUNDING_SHARE) & was_climbed & was_climbed[:, None]
     # A mixture that has missed regions stretches over those that it has, and joins them falsely.
     is_near &= fit.efficiency > _LEAST_EFFICIENCY
     # A young component is far wider than its island, so only distance tells two islands apart.

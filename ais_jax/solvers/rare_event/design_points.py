@@ -77,26 +77,27 @@ class DesignPoints(Pytree):
         places: np.ndarray = np.asarray(self.normals)[np.isfinite(np.asarray(self.beta))]
         return places
 
-    def unvisited(self, normals: np.ndarray) -> Finding:
-        """Whether these failing columns leave out a region that matters."""
+    def unvisited(self, normals: np.ndarray, fails: np.ndarray, log_estimate: float) -> Finding:
+        """Whether the failing draws, in sets of columns, leave out a region that matters."""
         places = self.places
         radii = np.linalg.norm(places, axis=1)
-        is_entered = np.max(places @ normals, axis=1, initial=-np.inf) >= radii * (radii - _SHY)
+        # One point of a curved edge, or one among hundreds, stands for little of the estimate.
+        is_missed = scipy.special.log_ndtr(-radii) > log_estimate + np.log(_TELLING_SHARE)
+        if np.asarray(self.beta)[0] < 0:
+            is_missed[:] = False
+        elif is_missed.any():
+            # A draw counts for the point that it is nearest to, if it is beyond that one's plane.
+            claims = places @ normals.swapaxes(0, 1)[:, fails] - radii[:, None] ** 2 / 2
+            nearest = claims.argmax(axis=0)
+            is_beyond = claims.max(axis=0) >= (radii * (radii / 2 - _SHY))[nearest]
+            is_missed[nearest[is_beyond]] = False
         return Finding(
-            normals.size > 0 and self.outweigh(~is_entered, _TELLING_SHARE),
+            fails.any() and outweighs(places, is_missed, _TELLING_SHARE),
             "No final draw entered the failure region of design point {number}, so the estimate "
             "may be far too low. Raise the budget, and give several limit states apart, with "
             "system=.",
-            number=np.argmax(np.append(~is_entered, True)) + 1,
+            number=np.argmax(np.append(is_missed, True)) + 1,
         )
-
-    def outweigh(self, are_chosen: np.ndarray, share: float) -> bool:
-        """Whether by Φ(−β) one of the chosen points has this share of all the others."""
-        beta = np.asarray(self.beta, float)[: len(are_chosen)]
-        if not are_chosen.any() or beta[0] < 0:
-            return False
-        chances = scipy.special.softmax(scipy.special.log_ndtr(-beta))
-        return bool(chances[are_chosen].max() > share * chances[~are_chosen].sum())
 
     def listed(self, layout: Layout, components: list[Any]) -> list[DesignPoint]:
         """For a user, whose points have this layout and whose components these names."""
@@ -128,13 +129,19 @@ class DesignPoints(Pytree):
         for k in inputs:
             cells = zip(points[k], factors[k], strict=True)
             rows.append([names[k], *(f"{x:.5g} ({share:.0%})" for x, share in cells)])
-        counts = {"design points": (shown, every), "inputs": (inputs, names)}
-        parts = [
-            f"{len(a)} of {len(b)} {what}" for what, (a, b) in counts.items() if len(a) < len(b)
-        ]
-        return rows, "Importance factors are in brackets." + (
-            f" Shown are {' and '.join(parts)}." * bool(parts)
+        counts = ("design points", len(shown), len(every)), ("inputs", len(inputs), len(names))
+        parts = " and ".join(
+            f"{some} of {whole} {what}" for what, some, whole in counts if some < whole
         )
+        return rows, "Importance factors are in brackets." + f" Shown are {parts}." * bool(parts)
+
+
+def outweighs(places: np.ndarray, are_chosen: np.ndarray, share: float) -> bool:
+    """Whether by Φ(−β) one of the chosen design points has this share of all the others."""
+    if not are_chosen.any():
+        return False
+    chances = scipy.special.softmax(scipy.special.log_ndtr(-np.linalg.norm(places, axis=1)))
+    return bool(chances[are_chosen].max() > share * chances[~are_chosen].sum())
 
 
 _place = compiled(once=True)(Nominal.place)

@@ -107,8 +107,9 @@ class EventSets(StoredSets):
         event = _conclude(state.resized(done), self.fitted, problem.threshold, *options)
         if self.design is not None:
             normals, scores = (np.asarray(state.draws[it])[:done] for it in ("normals", "scores"))
-            failing = normals.swapaxes(0, 1)[:, scores >= np.asarray(problem.threshold)]
-            event = event.replace(_design=self.design, _findings=[self.design.unvisited(failing)])
+            fails = scores >= np.asarray(problem.threshold)
+            unvisited = self.design.unvisited(normals, fails, float(event.log_z.value))
+            event = event.replace(_design=self.design, _findings=[unvisited])
         return event._in_form_of(problem.nominal)._with_args(problem.args)
 
 
@@ -176,6 +177,9 @@ def _conclude(
     log_z = _with_allowances(result.log_z, log_weights, unseen)
     log_nan = log_sum(jnp.where(jnp.isnan(scores), nominal.ravel(), -jnp.inf))
     log_nan = jnp.maximum(clues.log_nan, log_nan - float(np.log(nominal.size)))
+    shares = None
+    if components is not None:
+        shares = shaped(shares_of(sets.draws["failed"], in_event[1]), components)
     return RareEvent(
         _mean=result._mean,
         log_z=log_z if fit.missing is None else widened_by(log_z, fit.missing),
@@ -191,7 +195,7 @@ def _conclude(
         _clues=clues.replace(log_nan=log_nan),
         _findings=[],
         _census=fit.census,
-        _shares=components and shaped(shares_of(sets.draws["failed"], in_event[1]), components),
+        _shares=shares,
     )
 
 

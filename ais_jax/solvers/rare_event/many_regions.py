@@ -5,7 +5,7 @@ one has reached, and that no neighbour covers, hold almost none of the probabili
 Good's (1953) estimate of what the points that nobody has reached would hold.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -139,7 +139,7 @@ def _gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 @compiled()
 def _after_trial(
-    proposal: ShiftedNormals, normals: Array, fails: Array, is_other: Array
+    proposal: ShiftedNormals, normals: Array, fails: Array, is_other: Any
 ) -> tuple[ShiftedNormals, Array, Array]:
     """With better shares. Also the share that no design point reaches, and the efficiency."""
     log_parts = proposal.log_parts(normals)

@@ -22,7 +22,7 @@ from ais_jax.solvers.solve import Problem
 # However loose the tolerance, the verdict needs about so many effective draws.
 _LEAST_WANTED = 400
 # With a tolerance, the fit is planned for the usual budget, or for so much in each dimension.
-_PER_DIMENSION = 400
+_PER_DIMENSION, _LEAST_PER_DIMENSION = 400, 60
 # A failed attempt is blamed on its sampling if less than this share of its draws was effective,
 _POOR_SHARE = 0.15
 # and below this a first mixture is too rough, even if it is reliable.
@@ -43,7 +43,7 @@ class EventProblem(Problem):
     @staticmethod
     def usual_budget(dim: int) -> int:
         """What a plain problem is given, unless its score is a black box."""
-        return USUAL_BUDGET
+        return max(USUAL_BUDGET, _LEAST_PER_DIMENSION * dim)
 
     def score(self, normals: Array, is_blank: bool = False) -> Scored:
         """Evaluate columns of standard normals, or give zeros of the right shapes."""
@@ -90,7 +90,8 @@ class EventProblem(Problem):
         if is_first and _effective_share(earlier) > _PROMISING_SHARE:
             budget = min(further - earlier.spent, self.cap)
             return self.replace(budget=budget, cap=budget).fit(earlier.loop, earlier.spent)
-        budget = min(further if earlier.spent <= further else self.cap, self.cap)
+        budget = further - earlier.spent if 1.5 * earlier.spent < further else further
+        budget = self.cap if earlier.earlier else min(budget, self.cap)
         return Route(self.replace(budget=budget), earlier.loop).subset()
 
     def excess(self, result: RareEvent) -> float:

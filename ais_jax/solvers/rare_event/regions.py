@@ -92,7 +92,7 @@ def group_by_nearest(centres: np.ndarray, normals: np.ndarray, weights: np.ndarr
     is_near = scipy.spatial.distance.cdist(centres, centres) < _NEAR
     regions = scipy.sparse.csgraph.connected_components(is_near)[1]
     labels, counts = np.zeros(len(weights), int), weights > 0
-    claims = np.hstack(normals).T[counts] @ centres.T - np.sum(centres**2, axis=1) / 2
+    claims = np.hstack([*normals]).T[counts] @ centres.T - np.sum(centres**2, axis=1) / 2
     labels[counts] = regions[claims.argmax(axis=1)]
     return Grouping(labels, np.bincount(labels, weights))
 

@@ -5,8 +5,7 @@ is poor, descents look for every design point. If those do not describe the even
 simulation takes over.
 """
 
-import dataclasses
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -18,32 +17,34 @@ from ais_jax.solvers.census import Census
 from ais_jax.solvers.rare_event import counting, subset
 from ais_jax.solvers.rare_event.budget import MANY_DIMENSIONS, STEPS, EventBudget, further_budget
 from ais_jax.solvers.rare_event.checks import Fitted
+from ais_jax.solvers.rare_event.design_points import DesignPoints, outweighs
 from ais_jax.solvers.rare_event.design_search import DesignSearch
 from ais_jax.solvers.rare_event.final_sets import EventSets
 from ais_jax.solvers.rare_event.fit import RegionFit
 from ais_jax.solvers.rare_event.many_regions import fit_many_regions
 from ais_jax.solvers.rare_event.phases import Phases
-from ais_jax.solvers.rare_event.proposal import LayeredMixture
-from ais_jax.solvers.rare_event.search import Scouts, Search
+from ais_jax.solvers.rare_event.search import Search
 from ais_jax.solvers.rare_event.subset_sets import SubsetSets
 from ais_jax.solvers.solve import phase_keys, power_of_two
 
 if TYPE_CHECKING:
     from ais_jax.solvers.rare_event.problem import EventProblem
 
-S = TypeVar("S", bound=EventSets)
 
 # Below this effective share of its draws, a mixture is poor, and below the second, hopeless.
 _POOR, _HOPELESS = 0.08, 0.025
-# The climbers are judged after about so many evaluations.
-_FIRST_CLIMBING = 16_000
+# After about so many evaluations, climbers that have so many regions and go on are a crowd.
+_FIRST_CLIMBING, _CROWD = 16_000, 3
 # The shares of what is left for finding many design points, and for converging them.
 _FINDING, _CONVERGING = 0.45, 0.1
 # With less than this left, subset simulation could not give an error bar.
 _LEAST_FOR_SUBSET = 4 * subset.LEAST_BUDGET
+# One in so many of its evaluations goes to design points.
+_FOR_SUBSET_DESIGN = 40
 # One less the cosine at which a component no longer stands for a design point of this share.
 _APART, _NOTABLE_SHARE = 0.3, 0.01
-_AIM, _LARGEST_SET, _LEAST_SETS = 0.005, 2048, 16
+# Without a budget, the sets from many design points aim at this coefficient of variation.
+_AIM, _LARGEST_SET, _LEAST_SETS = 0.008, 2048, 16
 
 
 class Route:
@@ -53,145 +54,133 @@ class Route:
         discarded: The evaluations of fits that were given up.
     """
 
+    descents: DesignSearch
+
     def __init__(self, problem: "EventProblem", loop: Loop, wanted: float | None = None) -> None:
         self.problem, self.loop, self.discarded = problem, loop, 0
         first_key, self.key = phase_keys(problem.key, 2)
         self.phases = Phases(first_key, problem.score, loop, wanted, problem.evaluator.system)
-        self.dim, self.dtype = problem.nominal.dim, problem.nominal.dtype
+        self.dim, self.dtype = problem.nominal.dim, np.dtype(problem.nominal.dtype)
 
     def automatic(self) -> EventSets:
         """The final sets of whichever way suits the event."""
-        problem, phases, plan = (
-            self.problem,
-            self.phases,
-            EventBudget.of(self.problem.budget, self.dim),
-        )
-        if not self.loop.may_grow:
-            search = phases.search(problem.threshold, self.dim, self.dtype, plan)
-            fit = phases.learn(search, plan, None, self._reserve(plan))
-            fitted = Fitted.of(search, fit, counting.of_fit(search, fit))
-            return EventSets(problem, self.key, fitted, plan.sets, plan.set_size, None)
+        problem, plan = self.problem, EventBudget.of(self.problem.budget, self.dim)
+        if self.loop.may_grow:
+            return self._counted(self._from_climbers(plan))
+        search = self.phases.search(problem.threshold, self.dim, self.dtype, plan)
+        fit = self.phases.learn(search, plan, None, self._reserve(plan))
+        return EventSets(problem, self.key, _fitted(search, fit), plan.sets, plan.set_size, None)
 
-        waves = min(max(_FIRST_CLIMBING // (plan.abreast * plan.probes * STEPS), 2), plan.waves)
-        search = phases.search(problem.threshold, self.dim, self.dtype, plan, waves)
-        self.descents = DesignSearch(problem, self.loop, phases.balance)
-        # In few dimensions, learning also surveys for islands, and is never skipped.
-        if has_tried := not plan.survey and _is_crowded(search):
-            centres = np.asarray(search.centres.places)[: int(search.centres.count)]
-            fitted = Fitted(None, search.scouts, search.faults, search.num_evaluations)
-            if sets := self._at_design_points(fitted, centres, 0):
-                return sets
-            # In many dimensions, further climbers would cost too much to find them all.
-            if self.dim > MANY_DIMENSIONS and (sets := self._by_subsets(fitted, centres)):
-                return sets
-        if waves < plan.waves:
-            search = phases.climb(search, (plan.waves - waves) * STEPS)
-        wider = plan.wider(problem.cap, self.dim) if not self._overdraft(plan) else []
-        # Within the same budget the search goes on at once, since learning cannot be paid twice.
-        while wider and wider[0].total == plan.total and not _suffices(_census(search)):
-            search, plan = phases.search_on(search, wider.pop(0))
-        fit = phases.learn(search, plan, None, self._reserve(plan) + self._overdraft(plan))
-        fitted = Fitted.of(search, fit, counting.of_fit(search, fit))
-        if (efficiency := float(fit.efficiency)) < _POOR:
-            if not has_tried and (sets := self._at_design_points(fitted, _locs(fit), efficiency)):
-                return sets
-            if efficiency < _HOPELESS and (sets := self._by_subsets(fitted, _locs(fit))):
-                return sets
-        sets = self._of_mixture(search, fit, fitted, plan, wider)
-        if has_tried or efficiency < _POOR or not _misses_design_points(sets):
-            return sets
-        fitted = _having_spent(sets.fitted, int(sets.fitted.num_evaluations) - self._aside)
-        better = self._at_design_points(fitted, _locs(fit), efficiency / 2)
-        return better or self._with_rest(sets, fitted)
-
-    def subset(self) -> SubsetSets:
+    def subset(self) -> EventSets:
         """Subset simulation, after scouts that can show a region that it has missed."""
         problem, count = self.problem, subset.SubsetBudget.scouts(self.problem.budget)
         normals, scored = self.phases.scout(self.dim, self.dtype, count, is_saved=False)
         fitted = Fitted.of_scouts(normals, scored, problem.threshold)
-        allowance = self._reserve(EventBudget.of(max(problem.budget, 200_000), self.dim))
-        allowance = min(allowance, problem.budget // 32)
-        total = problem.budget - 4 * count - allowance
-        sets = SubsetSets.of(problem, self.key, self.loop, fitted, self.phases.balance, total)
-        if not self.loop.may_grow:
-            return sets
         self.descents = DesignSearch(problem, self.loop, self.phases.balance)
-        return self._with_design_points(sets, _starts(sets, fitted.scouts), allowance)
+        return self._counted(self._by_subsets(fitted, problem.budget - 4 * count))
 
-    def _of_mixture(
-        self,
-        search: Search,
-        fit: RegionFit,
-        fitted: Fitted,
-        plan: EventBudget,
-        wider: list[EventBudget],
+    def _from_climbers(self, plan: EventBudget) -> EventSets:
+        problem, phases = self.problem, self.phases
+        waves = min(max(_FIRST_CLIMBING // (plan.abreast * plan.probes * STEPS), 2), plan.waves)
+        search = phases.search(problem.threshold, self.dim, self.dtype, plan, waves)
+        self.descents = DesignSearch(problem, self.loop, phases.balance)
+        climbers, found = waves * plan.abreast, 0 if search.is_done else _census(search).found
+        # In few dimensions, learning also surveys for islands, and is never skipped.
+        if has_tried := not plan.survey and found >= min(climbers, _CROWD):
+            centres = np.asarray(search.centres.places)[: int(search.centres.count)]
+            fitted = Fitted(None, search.scouts, search.faults, search.num_evaluations)
+            if sets := self._at_design_points(fitted, centres, None):
+                return sets
+            # In many dimensions, further climbers would cost too much to find them all.
+            if found > 1 and self.dim > MANY_DIMENSIONS and (sets := self._try_subsets(fitted)):
+                return sets
+        if waves < plan.waves:
+            search = phases.climb(search, (plan.waves - waves) * STEPS)
+        wider = [] if self._overdraft(plan) else plan.wider(problem.cap, self.dim)
+        # Within the same budget the search goes on at once, since learning cannot be paid twice.
+        while wider and wider[0].total == plan.total and not _suffices(_census(search)):
+            search, plan = phases.search_on(search, wider.pop(0))
+        return self._from_learning(search, plan, wider, has_tried)
+
+    def _from_learning(
+        self, search: Search, plan: EventBudget, wider: list[EventBudget], has_tried: bool
     ) -> EventSets:
-        """With a wider search and a new fit for as long as regions turn up, and the cap allows."""
-        cap = self.problem.cap
+        fit = self.phases.learn(search, plan, None, self._reserve(plan) + self._overdraft(plan))
+        fitted, design = _fitted(search, fit), self._design_points(fit, plan)
+        # Without a budget there is room to list every one of many design points.
+        is_crowded = self.problem.cap > plan.total and _shares_components(fit, design.places)
+        is_poor = fit.efficiency < _POOR or _lacks(fit, design.places)
+        if (is_crowded or is_poor) and not has_tried:
+            centres = np.vstack([design.places, _locs(fit)])
+            if sets := self._at_design_points(fitted, centres, None if is_crowded else fit):
+                return sets
+        if fit.efficiency < _HOPELESS and (sets := self._try_subsets(fitted)):
+            return sets
+
+        # The search and the fit are made again, larger, for as long as regions turn up.
         for larger in (it for it in wider if it.total > self.problem.budget):
             learning = int(fit.num_evaluations) - int(search.num_evaluations)
-            assert fitted.census is not None
-            if _suffices(fitted.census) or larger.total + self._aside + learning > cap:
+            if _suffices(fitted.census) or larger.total + self._aside + learning > self.problem.cap:
                 break
             search, plan = self.phases.search_on(search, larger)
             fit = self.phases.learn(search, plan, fit, self._reserve(plan))
-            fitted = Fitted.of(search, fit, counting.of_fit(search, fit))
             self.discarded += learning
-        left = cap - int(fit.num_evaluations) - self._aside
-        count = min(plan.sets, max(left - self._reserve(plan), 0) // plan.set_size or 1)
-        sets = EventSets(self.problem, self.key, fitted, count, plan.set_size, None)
-        allowance = min(plan.before_final - int(fit.num_evaluations), left - count * plan.set_size)
-        return self._with_design_points(sets, _locs(fit), allowance)
-
-    def _with_rest(self, sets: EventSets, fitted: Fitted) -> EventSets:
-        """The sets that are still affordable, after another way was tried in vain."""
-        spent = int(fitted.num_evaluations) + self._aside
-        count = min(sets.count, (self.problem.cap - spent) // sets.size)
-        return dataclasses.replace(sets, count=count, fitted=_having_spent(fitted, spent))
+            fitted, design = _fitted(search, fit), self._design_points(fit, plan)
+        count = min(plan.sets, self._left(fitted, self.problem.cap) // plan.set_size)
+        return EventSets(self.problem, self.key, fitted, count, plan.set_size, design)
 
     def _at_design_points(
-        self, fitted: Fitted, centres: np.ndarray, to_beat: float
+        self, fitted: Fitted, centres: np.ndarray, rival: RegionFit | None
     ) -> EventSets | None:
-        """Sets from a mixture of many design points, if that is more efficient than this."""
-        left = self._left(fitted, further_budget(self.dim, self.descents.is_exact))
-        size = min(power_of_two(left // (2 * _LEAST_SETS)), _LARGEST_SET)
-        trial, key = min(power_of_two(left // 8), _LARGEST_SET), phase_keys(self.key, 2)[1]
+        """Sets from a mixture of many design points, unless a learnt one is better."""
+        further = further_budget(self.dim, self.descents.is_exact)
+        left, key = self._left(fitted, further), phase_keys(self.key, 2)[1]
+        trial, size = (min(power_of_two(left // it), _LARGEST_SET) for it in (8, 2 * _LEAST_SETS))
         many = fit_many_regions(key, self.descents, centres, int(_FINDING * left), trial)
-        if many is None or many.efficiency < to_beat:
+        if many is None:
             return None
-        missing = np.asarray(many.missing, self.dtype)
+        if rival and rival.efficiency > many.efficiency and not _lacks(rival, many.places):
+            return None
+        design = self.descents.design_points(many.places, int(_CONVERGING * left), is_many=True)
+        wanted = max(self._left(fitted, 0), int(_AIM**-2 / many.efficiency), _LEAST_SETS * size)
+        count, missing = (
+            min(wanted, self._left(fitted, further)) // size,
+            self.dtype.type(many.missing),
+        )
         fitted = Fitted(
             many.proposal, fitted.scouts, fitted.faults, fitted.num_evaluations, missing
         )
-        sets = EventSets(self.problem, self.key, fitted, 0, size, None)
-        sets = self._with_design_points(sets, many.places, int(_CONVERGING * left), is_many=True)
-        left = self._left(fitted, further_budget(self.dim, self.descents.is_exact))
-        given = self.problem.budget - int(sets.fitted.num_evaluations)
-        sets.count = (
-            min(max(given, int(_AIM**-2 / many.efficiency), _LEAST_SETS * size), left) // size
-        )
+        sets = EventSets(self.problem, self.key, fitted, count, size, design)
         sets.gains_by_refitting = False
         return sets
 
-    def _by_subsets(self, fitted: Fitted, centres: np.ndarray) -> EventSets | None:
+    def _try_subsets(self, fitted: Fitted) -> EventSets | None:
         """Subset simulation, if enough is left for it and its pilot reaches the event."""
         if (left := self._left(fitted, further_budget(self.dim))) < _LEAST_FOR_SUBSET:
             return None
-        allowance, balance = left // 32, self.phases.balance
-        sets = SubsetSets.of(self.problem, self.key, self.loop, fitted, balance, left - allowance)
-        if not sets.pilot.has_arrived:
-            self.discarded += int(sets.fitted.num_evaluations - fitted.num_evaluations)
-            return None
-        starts = np.vstack([centres[:4], _starts(sets, fitted.scouts)])
-        return self._with_design_points(sets, starts, allowance)
+        if (sets := self._by_subsets(fitted, left)).pilot.has_arrived:
+            return sets
+        self.discarded += int(sets.fitted.num_evaluations) - int(fitted.num_evaluations)
+        return None
 
-    def _with_design_points(
-        self, sets: S, starts: np.ndarray, allowance: int, *, is_many: bool = False
-    ) -> S:
-        """With those, and with every evaluation so far."""
-        design = self.descents.design_points(starts, allowance, is_many=is_many)
-        fitted = _having_spent(sets.fitted, int(sets.fitted.num_evaluations) + self._aside)
-        return dataclasses.replace(sets, design=design, fitted=fitted)
+    def _by_subsets(self, fitted: Fitted, total: int) -> SubsetSets:
+        allowance, balance = total // _FOR_SUBSET_DESIGN, self.phases.balance
+        sets = SubsetSets.of(self.problem, self.key, self.loop, fitted, balance, total - allowance)
+        if self.loop.may_grow:
+            sets.design = self.descents.design_points(_starts(sets), allowance)
+        return sets
+
+    def _design_points(self, fit: RegionFit, plan: EventBudget) -> DesignPoints:
+        """With what learning has left."""
+        allowance = plan.before_final - int(fit.num_evaluations) - self._overdraft(plan)
+        return self.descents.design_points(_locs(fit), allowance)
+
+    def _counted(self, sets: EventSets) -> EventSets:
+        """With every evaluation so far."""
+        if self._aside:
+            spent = np.int32(int(sets.fitted.num_evaluations) + self._aside)
+            sets.fitted = sets.fitted.replace(num_evaluations=jax.device_put(spent))
+        return sets
 
     @property
     def _aside(self) -> int:
@@ -199,9 +188,8 @@ class Route:
         return self.discarded + self.descents.spent
 
     def _left(self, fitted: Fitted, further: int) -> int:
-        """What another way may spend. Without a budget, the call may grow to ``further``."""
-        problem = self.problem
-        total = min(max(problem.budget, further), problem.cap)
+        """What is left of the budget. Without one, the call may grow to ``further``."""
+        total = min(max(self.problem.budget, further), self.problem.cap)
         return max(total - int(fitted.num_evaluations) - self._aside, 0)
 
     def _overdraft(self, plan: EventBudget) -> int:
@@ -214,24 +202,24 @@ class Route:
         return 0 if checkpoint is not None and checkpoint.began_in_version_1 else plan.for_design
 
 
-def _having_spent(fitted: Fitted, count: int) -> Fitted:
-    return fitted.replace(num_evaluations=jax.device_put(np.int32(count)))
+def _fitted(search: Search, fit: RegionFit) -> Fitted:
+    return Fitted.of(search, fit, counting.of_fit(search, fit))
 
 
-def _is_crowded(search: Search) -> bool:
-    """Whether the climbers have several regions, or one each, and were still finding more."""
-    climbers = int(search.step) // STEPS * search.plan.abreast
-    return not search.is_done and bool(_census(search).found >= np.clip(climbers, 2, 3))
-
-
-def _misses_design_points(sets: EventSets) -> bool:
+def _lacks(fit: RegionFit, places: np.ndarray) -> bool:
     """Whether a design point that matters lies in the direction of no learnt component."""
-    proposal, design = sets.fitted.proposal, sets.design
-    assert isinstance(proposal, LayeredMixture)
-    assert design is not None
-    locs = np.asarray(proposal.locs)[: int(proposal.count)]
-    angles = scipy.spatial.distance.cdist(design.places, locs, "cosine")
-    return design.outweigh(angles.min(axis=1) > _APART, _NOTABLE_SHARE)
+    if np.asarray(fit.proposal.shares)[-1] > counting.SURROUNDING_SHARE:
+        return False
+    angles = scipy.spatial.distance.cdist(places, _locs(fit), "cosine")
+    return outweighs(places, angles.min(axis=1) > _APART, _NOTABLE_SHARE)
+
+
+def _shares_components(fit: RegionFit, places: np.ndarray) -> bool:
+    """Whether there are many design points, and some have no component of their own."""
+    if len(places) < 2 * _CROWD:
+        return False
+    owners = scipy.spatial.distance.cdist(_locs(fit), places).argmin(axis=1)
+    return len(set(owners)) < len(places)
 
 
 def _census(search: Search) -> Census:
@@ -242,10 +230,10 @@ def _census(search: Search) -> Census:
 _census_of_search = compiled(once=True)(counting.of_search)
 
 
-def _suffices(census: Census) -> bool:
+def _suffices(census: Census | None) -> bool:
     """Whether to search no further. One region is no sign of a second."""
     census = jax.device_get(census)
-    return bool(census.is_complete or census.found <= 1)
+    return census is None or bool(census.is_complete or census.found <= 1)
 
 
 def _locs(fit: RegionFit) -> np.ndarray:
@@ -256,13 +244,10 @@ def _locs(fit: RegionFit) -> np.ndarray:
     return np.asarray(locs[np.argsort(-shares[:count])])
 
 
-def _starts(sets: SubsetSets, scouts: Scouts) -> np.ndarray:
+def _starts(sets: SubsetSets) -> np.ndarray:
     """By turns a failing state of the pilot, and one of the nearest failing scouts."""
-    states, (normals, fails) = (
-        sets.pilot.states.points,
-        jax.device_get((scouts.normals, scouts.fails)),
-    )
-    states = np.asarray(states).T[:: max(states.shape[1] // 12, 1)]
+    normals, fails = jax.device_get((sets.fitted.scouts.normals, sets.fitted.scouts.fails))
+    states = np.asarray(sets.pilot.states.points).T[:: max(sets.plan.chains // 12, 1)]
     failing = normals.T[fails]
     failing = failing[np.argsort(np.linalg.norm(failing, axis=1))][: 4 * len(states) : 4]
     turns = np.append(np.arange(len(states)), np.arange(len(failing)))

@@ -114,7 +114,7 @@ class Splitting(Pytree):
     @classmethod
     @compiled(static=(0, 5), once=True)
     def pilot(
-        cls, key: Array, threshold: Array, normals: Array, scored: Scored, plan: SubsetBudget
+        cls, key: Array, threshold: Array, normals: Any, scored: Scored, plan: SubsetBudget
     ) -> Self:
         """Before the pilot's first move. The scouts show the shapes of what it will see."""
 
@@ -128,9 +128,11 @@ class Splitting(Pytree):
         levels = jnp.full(stages, threshold).at[0].set(-jnp.inf)
         angles = jnp.full(stages, zero + _FIRST_ANGLE).at[0].set(jnp.inf)
         counts = jnp.int32(_MOVES), jnp.int32(0), jnp.int32(0)
-        rest = zero, zero - jnp.inf, Faults.none(len(scored.points), zero.dtype), zero > 0
+        figures = zero, zero - jnp.inf, Faults.none(len(scored.points), zero.dtype)
         states = states._replace(log_density=states.log_density - jnp.inf)
-        return cls(key, threshold, levels, angles, *counts, states, history, *rest, True)
+        return cls(
+            key, threshold, levels, angles, *counts, states, history, *figures, zero > 0, True
+        )
 
     @compiled(static=2, once=True)
     def repeat(self, key: Array, plan: SubsetBudget) -> Self:

@@ -6,7 +6,7 @@ estimate holds the true score, so a poor surrogate costs variance and adds no bi
 
 import dataclasses
 import math
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,6 @@ from ais_jax.solvers.rare_event.kriging.design import ROUNDS, TRUST, Design
 from ais_jax.solvers.rare_event.kriging.surrogate import Surrogate
 from ais_jax.solvers.rare_event.phases import Phases
 from ais_jax.solvers.rare_event.problem import EventProblem
-from ais_jax.solvers.rare_event.proposal import LayeredMixture
 from ais_jax.solvers.rare_event.result import RareEvent
 from ais_jax.solvers.rare_event.space import Scored
 
@@ -170,7 +169,7 @@ def _hopeful(surrogate: Surrogate, normals: Array) -> Scored:
 
 @compiled(static=4)
 def _resampled_set(
-    key: Array, number: Array, design: Design, mixture: LayeredMixture, size: int
+    key: Array, number: Array, design: Design, mixture: Any, size: int
 ) -> tuple[Array, Array]:
     """Columns, and log-weights under which the mean of any function is unbiased.
 
