@@ -97,12 +97,6 @@ class EventBudget:
         """The budget that was divided."""
         return self.before_final + self.sets * self.set_size
 
-    @property
-    def for_design(self) -> int:
-        """What learning leaves to converge the design points: a hundred finite differences."""
-        is_large = self.probes > 2 * MANY_DIMENSIONS
-        return min(50 * self.probes, self.width * (1 if is_large else 2))
-
     def wider(self, cap: int, dim: int) -> list[Self]:
         """The plans by which this search may go on, each with more starts than the last."""
         plans = [self]

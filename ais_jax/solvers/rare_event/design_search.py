@@ -56,6 +56,7 @@ class DesignSearch:
 
     Attributes:
         spent: Its evaluations so far. An exact gradient counts as one.
+        most_found: The most design points that it has had at once.
         sign: −1 if the origin is in the event, so that the descents look for a way out of it.
     """
 
@@ -63,6 +64,7 @@ class DesignSearch:
     loop: Loop
     balance: Balance | None
     spent: int = 0
+    most_found: int = 0
     sign: int = 0
     is_exact: bool = True
 
@@ -130,6 +132,7 @@ class DesignSearch:
                     found.append(Found(descent, 1, np.abs(own) < 10 * descent.tolerance))
                     places = np.vstack([places, descent.place])
             running = [it for it in running if it.is_open]
+        self.most_found = max(self.most_found, len(found))
 
     def design_points(self, near: Any, allowance: int, *, is_many: bool = False) -> DesignPoints:
         """Converge from these rows, the most promising first, and from the fixed starts."""

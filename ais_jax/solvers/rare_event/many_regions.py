@@ -21,11 +21,11 @@ from ais_jax.solvers.rare_event.search import SCALES
 from ais_jax.solvers.rare_event.shifted import ShiftedNormals
 from ais_jax.solvers.solve import random_of
 
-_MOST_POINTS = 1024
+_MOST_POINTS = 2048
 _FIRST_STARTS, _FEWEST_STARTS, _STEPS_OF_A_START = 96, 16, 6
 # The missing share at which the search ends, and the most that the error bar may be widened by.
 _AIM, _MOST_MISSING = 0.003, 0.03
-_MOST_LOST, _FOR_THE_LIST = 0.25, 8000
+_MOST_LOST, _FOR_THE_LIST = 0.25, 12_000
 # A point is covered if the other components have this share of its own density there.
 _COVERED = 0.02
 # The share of the trial that goes to the centres that are no design points.
@@ -69,7 +69,10 @@ def fit_many_regions(
     if (found := _search(random_of(key), search, centres, limit)) is None:
         return None
     places, shares, _, is_lone = _weighed(found)
-    others = centres[_gaps(centres, places).min(axis=1) > -2 * np.log(_COVERED)]
+    # The faintest would cost as much as any, and add nothing.
+    kept = np.searchsorted(np.cumsum(shares), 1 - _AIM / 30) + 1
+    listed, places, shares, is_lone = places, places[:kept], shares[:kept], is_lone[:kept]
+    others = centres[_gaps(centres, listed).min(axis=1) > -2 * np.log(_COVERED)]
     locs = np.vstack([places, others])
     shares = np.append(shares, np.full(len(others), _FOR_OTHERS / max(len(others), 1)))
     proposal = ShiftedNormals.of(locs, shares / shares.sum(), search.dtype)
@@ -83,7 +86,7 @@ def fit_many_regions(
     missing = float(elsewhere) + np.asarray(proposal.shares)[: len(places)] @ is_lone
     if not (missing <= _MOST_MISSING and efficiency >= _LEAST_EFFICIENCY):
         return None
-    return ManyRegions(proposal, places, float(missing), float(efficiency))
+    return ManyRegions(proposal, listed, float(missing), float(efficiency))
 
 
 def _search(

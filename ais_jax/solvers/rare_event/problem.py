@@ -77,10 +77,14 @@ class EventProblem(Problem):
             return False
         if self.cap == self.budget or self.cap < 1.5 * attempt.spent:
             return False
-        if not 0 < (share := _effective_share(attempt)) < _POOR_SHARE:
+        result, share = attempt.result, _effective_share(attempt)
+        if not share > 0:
             return False
-        is_rough = share < _ROUGH_SHARE and attempt.final.gains_by_refitting and not attempt.earlier
-        return (is_rough and self.rtol is None) or not attempt.result.reliable
+        is_first = attempt.final.gains_by_refitting and not attempt.earlier
+        if is_first and share < _ROUGH_SHARE and self.rtol is None:
+            return True
+        tail = jax.device_get(result._record.allowed_tails)
+        return bool((share < _POOR_SHARE or tail.is_beyond_allowance) and not result.reliable)
 
     def refit(self, earlier: Attempt) -> EventSets:
         if self.budget >= min(earlier.planned, 2 * earlier.spent):

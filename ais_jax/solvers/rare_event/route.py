@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-import scipy
 
 from ais_jax._compiling import compiled
 from ais_jax.runtime.loop import Loop
@@ -17,11 +16,12 @@ from ais_jax.solvers.census import Census
 from ais_jax.solvers.rare_event import counting, subset
 from ais_jax.solvers.rare_event.budget import MANY_DIMENSIONS, STEPS, EventBudget, further_budget
 from ais_jax.solvers.rare_event.checks import Fitted
-from ais_jax.solvers.rare_event.design_points import DesignPoints, outweighs
+from ais_jax.solvers.rare_event.design_points import DesignPoints
 from ais_jax.solvers.rare_event.design_search import DesignSearch
 from ais_jax.solvers.rare_event.final_sets import EventSets
 from ais_jax.solvers.rare_event.fit import RegionFit
-from ais_jax.solvers.rare_event.many_regions import fit_many_regions
+from ais_jax.solvers.rare_event.gaps import MANY_POINTS, lacks, means_of, shares_components
+from ais_jax.solvers.rare_event.many_regions import ManyRegions, fit_many_regions
 from ais_jax.solvers.rare_event.phases import Phases
 from ais_jax.solvers.rare_event.search import Search
 from ais_jax.solvers.rare_event.subset_sets import SubsetSets
@@ -34,15 +34,13 @@ if TYPE_CHECKING:
 # Below this effective share of its draws, a mixture is poor, and below the second, hopeless.
 _POOR, _HOPELESS = 0.08, 0.025
 # After about so many evaluations, climbers that have so many regions and go on are a crowd.
-_FIRST_CLIMBING, _CROWD = 16_000, 3
+_FIRST_CLIMBING, _CROWD = 16_000, 8
 # The shares of what is left for finding many design points, and for converging them.
-_FINDING, _CONVERGING = 0.45, 0.1
+_FINDING, _CONVERGING = 0.45, 0.15
 # With less than this left, subset simulation could not give an error bar.
 _LEAST_FOR_SUBSET = 4 * subset.LEAST_BUDGET
 # One in so many of its evaluations goes to design points.
 _FOR_SUBSET_DESIGN = 40
-# One less the cosine at which a component no longer stands for a design point of this share.
-_APART, _NOTABLE_SHARE = 0.3, 0.01
 # Without a budget, the sets from many design points aim at this coefficient of variation.
 _AIM, _LARGEST_SET, _LEAST_SETS = 0.008, 2048, 16
 
@@ -58,6 +56,7 @@ class Route:
 
     def __init__(self, problem: "EventProblem", loop: Loop, wanted: float | None = None) -> None:
         self.problem, self.loop, self.discarded = problem, loop, 0
+        self.tried: list[ManyRegions | None] = []
         first_key, self.key = phase_keys(problem.key, 2)
         self.phases = Phases(first_key, problem.score, loop, wanted, problem.evaluator.system)
         self.dim, self.dtype = problem.nominal.dim, np.dtype(problem.nominal.dtype)
@@ -68,8 +67,8 @@ class Route:
         if self.loop.may_grow:
             return self._counted(self._from_climbers(plan))
         search = self.phases.search(problem.threshold, self.dim, self.dtype, plan)
-        fit = self.phases.learn(search, plan, None, self._reserve(plan))
-        return EventSets(problem, self.key, _fitted(search, fit), plan.sets, plan.set_size, None)
+        fitted = _fitted(search, self.phases.learn(search, plan))
+        return EventSets(problem, self.key, fitted, self._sets(plan), plan.set_size, None)
 
     def subset(self) -> EventSets:
         """Subset simulation, after scouts that can show a region that it has missed."""
@@ -86,13 +85,16 @@ class Route:
         self.descents = DesignSearch(problem, self.loop, phases.balance)
         climbers, found = waves * plan.abreast, 0 if search.is_done else _census(search).found
         # In few dimensions, learning also surveys for islands, and is never skipped.
-        if has_tried := not plan.survey and found >= min(climbers, _CROWD):
+        if not plan.survey and found >= min(climbers, _CROWD):
             centres = np.asarray(search.centres.places)[: int(search.centres.count)]
             fitted = Fitted(None, search.scouts, search.faults, search.num_evaluations)
-            if sets := self._at_design_points(fitted, centres, None):
-                return sets
+            many = self._many_regions(fitted, centres)
+            # One curved edge looks like a crowd too, and learning suits it better.
+            is_crowd = self.descents.most_found >= MANY_POINTS
+            if many and (is_crowd or many.efficiency > 2 * _POOR):
+                return self._at_design_points(fitted, many)
             # In many dimensions, further climbers would cost too much to find them all.
-            if found > 1 and self.dim > MANY_DIMENSIONS and (sets := self._try_subsets(fitted)):
+            if is_crowd and self.dim > MANY_DIMENSIONS and (sets := self._try_subsets(fitted)):
                 return sets
         if waves < plan.waves:
             search = phases.climb(search, (plan.waves - waves) * STEPS)
@@ -100,20 +102,22 @@ class Route:
         # Within the same budget the search goes on at once, since learning cannot be paid twice.
         while wider and wider[0].total == plan.total and not _suffices(_census(search)):
             search, plan = phases.search_on(search, wider.pop(0))
-        return self._from_learning(search, plan, wider, has_tried)
+        return self._from_learning(search, plan, wider)
 
     def _from_learning(
-        self, search: Search, plan: EventBudget, wider: list[EventBudget], has_tried: bool
+        self, search: Search, plan: EventBudget, wider: list[EventBudget]
     ) -> EventSets:
-        fit = self.phases.learn(search, plan, None, self._reserve(plan) + self._overdraft(plan))
+        fit = self.phases.learn(search, plan, None, self._overdraft(plan))
         fitted, design = _fitted(search, fit), self._design_points(fit, plan)
-        # Without a budget there is room to list every one of many design points.
-        is_crowded = self.problem.cap > plan.total and _shares_components(fit, design.places)
-        is_poor = fit.efficiency < _POOR or _lacks(fit, design.places)
-        if (is_crowded or is_poor) and not has_tried:
-            centres = np.vstack([design.places, _locs(fit)])
-            if sets := self._at_design_points(fitted, centres, None if is_crowded else fit):
-                return sets
+        # Within a given budget, looking for another way is paid for by the final sets.
+        has_room = self.problem.cap > plan.total
+        is_poor = fit.efficiency < (_POOR if has_room else _POOR / 2) or lacks(fit, design.places)
+        is_crowded = has_room and shares_components(fit, design.places)
+        centres = np.vstack([design.places, means_of(fit)])
+        if (is_poor or is_crowded) and (many := self._many_regions(fitted, centres)):
+            if many.efficiency > fit.efficiency or lacks(fit, many.places):
+                return self._at_design_points(fitted, many)
+            design = self._list(fitted, many) if is_crowded else design
         if fit.efficiency < _HOPELESS and (sets := self._try_subsets(fitted)):
             return sets
 
@@ -123,30 +127,29 @@ class Route:
             if _suffices(fitted.census) or larger.total + self._aside + learning > self.problem.cap:
                 break
             search, plan = self.phases.search_on(search, larger)
-            fit = self.phases.learn(search, plan, fit, self._reserve(plan))
+            fit = self.phases.learn(search, plan, fit)
             self.discarded += learning
             fitted, design = _fitted(search, fit), self._design_points(fit, plan)
-        count = min(plan.sets, self._left(fitted, self.problem.cap) // plan.set_size)
+        count = min(self._sets(plan), self._left(fitted, self.problem.cap) // plan.set_size)
         return EventSets(self.problem, self.key, fitted, count, plan.set_size, design)
 
-    def _at_design_points(
-        self, fitted: Fitted, centres: np.ndarray, rival: RegionFit | None
-    ) -> EventSets | None:
-        """Sets from a mixture of many design points, unless a learnt one is better."""
-        further = further_budget(self.dim, self.descents.is_exact)
-        left, key = self._left(fitted, further), phase_keys(self.key, 2)[1]
-        trial, size = (min(power_of_two(left // it), _LARGEST_SET) for it in (8, 2 * _LEAST_SETS))
-        many = fit_many_regions(key, self.descents, centres, int(_FINDING * left), trial)
-        if many is None:
-            return None
-        if rival and rival.efficiency > many.efficiency and not _lacks(rival, many.places):
-            return None
-        design = self.descents.design_points(many.places, int(_CONVERGING * left), is_many=True)
+    def _many_regions(self, fitted: Fitted, centres: np.ndarray) -> ManyRegions | None:
+        """The mixture of many design points, which is tried only once."""
+        if not self.tried:
+            left, key = self._left(fitted, self._further), phase_keys(self.key, 2)[1]
+            sizes = int(_FINDING * left), min(power_of_two(left // 8), _LARGEST_SET)
+            self.tried.append(fit_many_regions(key, self.descents, centres, *sizes))
+        return self.tried[0]
+
+    def _list(self, fitted: Fitted, many: ManyRegions) -> DesignPoints:
+        allowance = int(_CONVERGING * self._left(fitted, self._further))
+        return self.descents.design_points(many.places, allowance, is_many=True)
+
+    def _at_design_points(self, fitted: Fitted, many: ManyRegions) -> EventSets:
+        design, left = self._list(fitted, many), self._left(fitted, self._further)
+        size = min(power_of_two(left // _LEAST_SETS), _LARGEST_SET)
         wanted = max(self._left(fitted, 0), int(_AIM**-2 / many.efficiency), _LEAST_SETS * size)
-        count, missing = (
-            min(wanted, self._left(fitted, further)) // size,
-            self.dtype.type(many.missing),
-        )
+        count, missing = min(wanted, left) // size, self.dtype.type(many.missing)
         fitted = Fitted(
             many.proposal, fitted.scouts, fitted.faults, fitted.num_evaluations, missing
         )
@@ -171,9 +174,9 @@ class Route:
         return sets
 
     def _design_points(self, fit: RegionFit, plan: EventBudget) -> DesignPoints:
-        """With what learning has left."""
-        allowance = plan.before_final - int(fit.num_evaluations) - self._overdraft(plan)
-        return self.descents.design_points(_locs(fit), allowance)
+        """With what learning and the final sets leave."""
+        spent = int(fit.num_evaluations) + self._overdraft(plan) + self._sets(plan) * plan.set_size
+        return self.descents.design_points(means_of(fit), plan.total - spent)
 
     def _counted(self, sets: EventSets) -> EventSets:
         """With every evaluation so far."""
@@ -181,6 +184,10 @@ class Route:
             spent = np.int32(int(sets.fitted.num_evaluations) + self._aside)
             sets.fitted = sets.fitted.replace(num_evaluations=jax.device_put(spent))
         return sets
+
+    @property
+    def _further(self) -> int:
+        return further_budget(self.dim, self.descents.is_exact)
 
     @property
     def _aside(self) -> int:
@@ -196,30 +203,15 @@ class Route:
         """What descents have spent of this plan's own evaluations."""
         return max(self._aside - (self.problem.cap - plan.total), 0)
 
-    def _reserve(self, plan: EventBudget) -> int:
-        """What learning leaves for the design points. An old checkpoint has left nothing."""
+    def _sets(self, plan: EventBudget) -> int:
+        """The final sets that the design points leave. An old checkpoint has left them nothing."""
         checkpoint = self.loop.checkpoint
-        return 0 if checkpoint is not None and checkpoint.began_in_version_1 else plan.for_design
+        is_old = checkpoint is not None and checkpoint.began_in_version_1
+        return plan.sets - (0 if is_old else 2 if self.dim > MANY_DIMENSIONS else 1)
 
 
 def _fitted(search: Search, fit: RegionFit) -> Fitted:
     return Fitted.of(search, fit, counting.of_fit(search, fit))
-
-
-def _lacks(fit: RegionFit, places: np.ndarray) -> bool:
-    """Whether a design point that matters lies in the direction of no learnt component."""
-    if np.asarray(fit.proposal.shares)[-1] > counting.SURROUNDING_SHARE:
-        return False
-    angles = scipy.spatial.distance.cdist(places, _locs(fit), "cosine")
-    return outweighs(places, angles.min(axis=1) > _APART, _NOTABLE_SHARE)
-
-
-def _shares_components(fit: RegionFit, places: np.ndarray) -> bool:
-    """Whether there are many design points, and some have no component of their own."""
-    if len(places) < 2 * _CROWD:
-        return False
-    owners = scipy.spatial.distance.cdist(_locs(fit), places).argmin(axis=1)
-    return len(set(owners)) < len(places)
 
 
 def _census(search: Search) -> Census:
@@ -234,14 +226,6 @@ def _suffices(census: Census | None) -> bool:
     """Whether to search no further. One region is no sign of a second."""
     census = jax.device_get(census)
     return census is None or bool(census.is_complete or census.found <= 1)
-
-
-def _locs(fit: RegionFit) -> np.ndarray:
-    """The components' means, the heaviest first."""
-    locs, shares, count = jax.device_get(
-        (fit.proposal.locs, fit.proposal.shares, fit.proposal.count)
-    )
-    return np.asarray(locs[np.argsort(-shares[:count])])
 
 
 def _starts(sets: SubsetSets) -> np.ndarray:

@@ -14,7 +14,7 @@ from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
 
 _LAYER_SHARES = np.array([0.4, 0.45, 0.15])
-_LEAST_SLOTS = 64
+_FEW_SLOTS = 64
 
 
 class ShiftedNormals(Proposal):
@@ -35,7 +35,7 @@ class ShiftedNormals(Proposal):
     @classmethod
     def of(cls, locs: np.ndarray, shares: np.ndarray, dtype: np.dtype) -> Self:
         """With spare rows, so that few shapes compile."""
-        spare = max(_LEAST_SLOTS, 1 << (len(locs) - 1).bit_length()) - len(locs)
+        spare = -len(locs) % (_FEW_SLOTS if len(locs) <= 2 * _FEW_SLOTS else 4 * _FEW_SLOTS)
         padded = np.pad(locs, ((0, spare), (0, 0)), "edge"), np.pad(shares, (0, spare))
         return cls(*(jnp.asarray(it.astype(dtype)) for it in padded))
 
