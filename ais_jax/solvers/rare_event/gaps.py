@@ -55,7 +55,8 @@ def _is_hardly_reached(fit: RegionFit, points: Any) -> Array:
     """For each block of rows about a design point, whether its typical weight is too large."""
     columns = points.reshape(-1, points.shape[-1]).T
     log_weights = fit.proposal.log_weights(fit.proposal.log_parts(columns)).reshape(len(points), -1)
-    return jnp.median(log_weights, axis=1) > log_sum(fit.log_masses) + np.log(_LARGEST_WEIGHT)
+    limit = log_sum(fit.log_masses) + float(np.log(_LARGEST_WEIGHT))
+    return jnp.median(log_weights, axis=1) > limit
 
 
 def shares_components(fit: RegionFit, places: np.ndarray) -> bool:

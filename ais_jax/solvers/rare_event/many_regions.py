@@ -13,6 +13,7 @@ import scipy
 from jax import Array
 
 from ais_jax._compiling import compiled
+from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import divide, normalize
 from ais_jax.solvers.rare_event.design_search import DesignSearch, Found
@@ -34,6 +35,8 @@ _FOR_OTHERS = 0.05
 _GUESS = 4.0
 # Subset simulation does about as well as this, and is safer.
 _LEAST_EFFICIENCY = 0.005
+# The edges are curved if this share of the event lies so far short of the tangent planes.
+_CURVED, _SHY = 0.25, 0.1
 
 
 class ManyRegions(NamedTuple):
@@ -43,12 +46,15 @@ class ManyRegions(NamedTuple):
         places: Its design points, the likeliest first.
         missing: The share of the probability that it may lack.
         efficiency: The effective share of its draws.
+        is_curved: Whether much of the event lies short of every design point's tangent plane. The
+            weights are then unbounded, and that efficiency is a hope.
     """
 
     proposal: ShiftedNormals
     places: np.ndarray
     missing: float
     efficiency: float
+    is_curved: bool
 
 
 def fit_many_regions(
@@ -82,11 +88,11 @@ def fit_many_regions(
     fails = search.loop.once(lambda: problem.score(normals), size).fails(problem.threshold)
     search.spent += size
     is_other = np.arange(len(proposal.shares)) >= len(places)
-    proposal, elsewhere, efficiency = _after_trial(proposal, normals, fails, is_other)
+    proposal, elsewhere, short, efficiency = _after_trial(proposal, normals, fails, is_other)
     missing = float(elsewhere) + np.asarray(proposal.shares)[: len(places)] @ is_lone
     if not (missing <= _MOST_MISSING and efficiency >= _LEAST_EFFICIENCY):
         return None
-    return ManyRegions(proposal, listed, float(missing), float(efficiency))
+    return ManyRegions(proposal, listed, float(missing), float(efficiency), bool(short > _CURVED))
 
 
 def _search(
@@ -143,14 +149,18 @@ def _gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 @compiled()
 def _after_trial(
     proposal: ShiftedNormals, normals: Array, fails: Array, is_other: Any
-) -> tuple[ShiftedNormals, Array, Array]:
-    """With better shares. Also the share that no design point reaches, and the efficiency."""
+) -> tuple[ShiftedNormals, Array, Array, Array]:
+    """With better shares. Also the shares of the event that no design point reaches and that lie
+    short of their planes, and the efficiency."""
     log_parts = proposal.log_parts(normals)
     log_weights = proposal.log_weights(log_parts)
     weights = normalize(jnp.where(fails, log_weights, -jnp.inf))
     claims = jnp.exp(log_parts + log_weights).reshape(-1, len(proposal.locs), len(fails)).sum(0)
     elsewhere = weights.sum(where=claims.sum(axis=0, where=is_other[:, None]) > 1 - _COVERED)
+    radii = jnp.linalg.norm(proposal.locs, axis=1, keepdims=True)
+    depths = matmul(proposal.locs, normals) / radii - radii
+    short = weights.sum(where=jnp.where(is_other[:, None], -jnp.inf, depths).max(axis=0) < -_SHY)
     masses, ess = jnp.sum(claims * weights, axis=1), divide(1, jnp.vdot(weights, weights))
     shares = proposal.shares * (masses * ess + _GUESS) / (proposal.shares * ess + _GUESS)
     shares = jnp.where(is_other & (elsewhere < _AIM), 0, shares)
-    return proposal.replace(shares=shares / shares.sum()), elsewhere, ess / len(fails)
+    return proposal.replace(shares=shares / shares.sum()), elsewhere, short, ess / len(fails)

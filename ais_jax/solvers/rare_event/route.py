@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 # Below this effective share of its draws, a mixture is poor, and below the second, hopeless.
 _POOR, _HOPELESS = 0.08, 0.025
+# At curved edges, a trial overrates the mixture of design points by about this factor.
+_CAUTION = 4
 # After about so many evaluations, climbers that have so many regions and go on are a crowd.
 _FIRST_CLIMBING, _CROWD = 16_000, 8
 # The shares of what is left for finding many design points, and for converging them.
@@ -83,15 +85,14 @@ class Route:
         waves = min(max(_FIRST_CLIMBING // (plan.abreast * plan.probes * STEPS), 2), plan.waves)
         search = phases.search(problem.threshold, self.dim, self.dtype, plan, waves)
         self.descents = DesignSearch(problem, self.loop, phases.balance)
-        climbers, found = waves * plan.abreast, 0 if search.is_done else _census(search).found
         # In few dimensions, learning also surveys for islands, and is never skipped.
-        if not plan.survey and found >= min(climbers, _CROWD):
+        if not plan.survey and _is_crowded(search):
             centres = np.asarray(search.centres.places)[: int(search.centres.count)]
             fitted = Fitted(None, search.scouts, search.faults, search.num_evaluations)
             many = self._many_regions(fitted, centres)
             # One curved edge looks like a crowd too, and learning suits it better.
             is_crowd = self.descents.most_found >= MANY_POINTS
-            if many and (is_crowd or many.efficiency > 2 * _POOR):
+            if many and not many.is_curved and (is_crowd or many.efficiency > 2 * _POOR):
                 return self._at_design_points(fitted, many)
             # In many dimensions, further climbers would cost too much to find them all.
             if is_crowd and self.dim > MANY_DIMENSIONS and (sets := self._try_subsets(fitted)):
@@ -115,7 +116,8 @@ class Route:
         is_crowded = has_room and shares_components(fit, design.places)
         centres = np.vstack([design.places, means_of(fit)])
         if (is_poor or is_crowded) and (many := self._many_regions(fitted, centres)):
-            if many.efficiency > fit.efficiency or lacks(fit, many.places):
+            rival = fit.efficiency * (_CAUTION if many.is_curved else 1)
+            if many.efficiency > rival or lacks(fit, many.places):
                 return self._at_design_points(fitted, many)
             design = self._list(fitted, many) if is_crowded else design
         if fit.efficiency < _HOPELESS and (sets := self._try_subsets(fitted)):
@@ -212,6 +214,14 @@ class Route:
 
 def _fitted(search: Search, fit: RegionFit) -> Fitted:
     return Fitted.of(search, fit, counting.of_fit(search, fit))
+
+
+def _is_crowded(search: Search) -> bool:
+    """Whether most climbers end at a place of their own, and those make many regions."""
+    climbers = int(search.step) // STEPS * search.plan.abreast
+    if search.is_done or search.centres.count < 0.7 * climbers:
+        return False
+    return bool(_census(search).found >= min(climbers, _CROWD))
 
 
 def _census(search: Search) -> Census:
