@@ -92,6 +92,44 @@ def test_singular_ends():
     assert_right(on_line(lambda x: (x * (1 - x)) ** -0.5).estimate, math.pi, 1e-3)
 
 
+def assert_covered(f, bounds, truth, useful):
+    """Over many keys the runs are reliable and right, and few are three errors off."""
+    runs = [aj.integrate(jax.random.key(k), f, bounds) for k in range(30)]
+    assert all(run.reliable for run in runs)
+    values, errors = np.array([(run.estimate.value, run.estimate.stderr) for run in runs]).T
+    assert np.median(errors) < useful * truth
+    assert_rate(abs(values - truth) < 3 * errors, 0.98)
+    assert abs(values.mean() - truth) < 5 * np.sqrt(np.sum(errors**2)) / len(runs)
+
+
+def test_a_singular_face_does_not_hide_its_mass():
+    assert_covered(lambda x: 1 / jnp.sqrt(1 - x[1] ** 2), [(-1, 1)] * 2, 2 * np.pi, 1e-5)
+
+
+def test_the_area_of_a_hemisphere():
+    disc = [(-1, 1), (lambda x: -jnp.sqrt(1 - x[0] ** 2), lambda x: jnp.sqrt(1 - x[0] ** 2))]
+    assert_covered(lambda x: 1 / jnp.sqrt(1 - x @ x), disc, 2 * np.pi, 1e-5)
+
+
+def test_a_faint_singularity_at_an_end_that_is_not_zero():
+    assert_covered(lambda x: x[0] + 1e-3 * (3 - x[0]) ** -0.75, (2, 3), 2.504, 1e-5)
+
+
+def test_a_faint_singularity_at_a_corner():
+    truth = 1 + 0.01 * (2**1.1 - 2) / 0.11
+    assert_covered(lambda x: 1 + 0.01 * (1 + x[0] - x[1]) ** -0.9, [(0, 1)] * 2, truth, 1e-4)
+
+
+def test_the_rounding_of_a_formula_is_not_taken_for_a_singularity():
+    truth = sum(1 / (math.factorial(n + 2) * (n + 1)) for n in range(20))
+    assert_right(on_line(lambda x: (jnp.exp(x) - 1 - x) / x**2).estimate, truth, 1e-6)
+
+
+def test_the_result_for_a_singular_face_can_be_saved(tmp_path):
+    aj.save(tmp_path / "result.npz", result := on_line(lambda x: x**-0.5))
+    assert aj.load(tmp_path / "result.npz").estimate.value == result.estimate.value
+
+
 def test_a_mild_singularity_does_not_hide_its_error():
     keys = map(jax.random.key, range(40))
     runs = [aj.integrate(key, lambda x: abs(x[0] - 0.3) ** -0.3, (0, 1)) for key in keys]

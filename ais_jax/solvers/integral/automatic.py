@@ -27,6 +27,7 @@ from ais_jax.solvers.integral.peak_mixture import from_scores
 from ais_jax.solvers.integral.peak_search import PeakSearch
 from ais_jax.solvers.integral.planning import AdaptingBudget
 from ais_jax.solvers.integral.seeding import Found
+from ais_jax.solvers.integral.singularities import Singularities
 from ais_jax.solvers.integral.space import Box
 from ais_jax.solvers.integral.sums import Moments, with_blank_stage
 
@@ -35,6 +36,8 @@ from ais_jax.solvers.integral.sums import Moments, with_blank_stage
 _MOST_SEARCHING, _LEAST_LEARNING = 8, 7
 # The batches that scan an infinite range: for one axis, and for several if the call may grow.
 _SCANNING, _SCANNING_SPACE = 2, 4
+# The boundary is scanned if there are this many batches to share.
+_LEAST_FOR_LINES = 12
 # One early draw may outweigh all the final ones by chance, but hardly by this factor.
 _CHANCE = 10.0
 _NO_SEARCH = Census.of(np.zeros(1), np.zeros(1), 0)
@@ -59,12 +62,22 @@ class _Call:
         self.may_grow = job.loop.may_grow and self.has_search
 
         self.start, self.explored = self._explore()
-        self.scan, self.scanned = None, 0
+        self.scan, batches = None, 0
         if not integrand.box.is_finite and not job.is_of_version_1:
             is_wide = self.may_grow and job.cap > job.budget and integrand.dim > 1
             batches = _SCANNING_SPACE if is_wide else _SCANNING
-            self.scan, self.scanned = FarScan.of(job, width, batches), batches * width
-            self.plan = dataclasses.replace(self.plan, batches=self.plan.batches - batches)
+            self.scan = FarScan.of(job, width, batches)
+        self.has_lines = (
+            Singularities.can_scan(integrand.dim, width)
+            and self.plan.batches - batches >= _LEAST_FOR_LINES
+            and not job.is_of_version_1
+        )
+        self.singularities = Singularities.of(job, width) if self.has_lines else None
+        # Learning bears half the cost of a far scan, and all that of the boundary's.
+        self.lent = batches // 2 + self.has_lines
+        batches += self.has_lines
+        self.scanned = batches * width
+        self.plan = dataclasses.replace(self.plan, batches=self.plan.batches - batches)
         self.finals = job.budget - self.scanned - self.plan.batches * width
 
     @functools.cached_property
@@ -109,7 +122,7 @@ class _Call:
         spent, unstaged = plan.batches * plan.width, self.scanned + self.searched
         unused = self.plan.batches - plan.batches
         self.finals += unused * plan.width
-        sets = self._final_sets(mapping, mapping.best_map(), mapping, spent, plan)
+        sets = self._final_sets(mapping, self._stretched(mapping.best_map()), mapping, spent, plan)
         sets.is_frugal = unused > 0
         return sets.amended(functools.partial(_after_blank, size=unstaged))
 
@@ -124,6 +137,7 @@ class _Call:
             searched, spent = self._search_in_fixed_shapes(mapping), plan.batches * plan.width
         learning = learn_mixture(job, plan, mapping, self.explored, searched)
         winner = _winner(mapping, learning, self.scan)
+        winner = winner.replace(grid=self._stretched(winner.grid))
         sets = self._final_sets(mapping, winner, learning, spent, plan, growth)
         sets.amended(functools.partial(_after_blank, size=self.scanned))
         if self.scan is not None and not self.may_grow:
@@ -145,14 +159,18 @@ class _Call:
         plan: AdaptingBudget,
         growth: int = 1,
     ) -> IntegralSets:
-        """``spent`` counts all that came before them but the scan and a search that may grow."""
+        """``spent`` counts all that came before them but the scans and a search that may grow."""
         total = spent + self.searched + self.scanned
         job = dataclasses.replace(self.job, budget=min(total + growth * self.finals, self.job.cap))
         stages, slots = _first(last.stages, plan.batches), 1 if last is mapping else plan.slots
         sets = FollowedSets(job, proposal, total, last.faults, stages, slots)
+        sets.singularities = self.singularities
         if self.may_grow:
             sets.follow = functools.partial(self._follow_up, sets, mapping, spent)
         return sets.amended(lambda it: it.replace(census=_NO_SEARCH, unfollowed=np.float32(0)))
+
+    def _stretched(self, grid: Any) -> Any:
+        return grid if self.singularities is None else self.singularities.stretched(grid)
 
     def _explore(self) -> tuple[MapTraining, Any]:
         integrand, width = self.job.integrand, self.plan.width
@@ -175,9 +193,7 @@ class _Call:
 
     def _spare(self, rounds: Any) -> Any:
         """The batches that a search can have after so many, at no cost to the later phases."""
-        # Learning bears half the cost of a scan.
-        batches = self.plan.batches + self.scanned // (2 * self.plan.width)
-        return batches - len(CANDIDATES) - _LEAST_LEARNING - rounds
+        return self.plan.batches + self.lent - len(CANDIDATES) - _LEAST_LEARNING - rounds
 
     def _search_until_complete(
         self, mapping: MapTraining, before: int
@@ -186,6 +202,8 @@ class _Call:
         search.complete(before + self.scanned)
         spent, probes = before + self.searched, count_probes(job)
         plan, growth = self.plan.holding(search.components().count, job, spent + self.scanned)
+        if job.cap > job.budget:  # There is room to make up for the scan of the boundary.
+            plan = dataclasses.replace(plan, batches=plan.batches + self.has_lines)
         # Within the budget, learning gets the batches that the search has left, and a few at least.
         last = plan.batches - len(CANDIDATES)
         first = min(-(-spent // width) + probes, last - _LEAST_LEARNING + 1)
@@ -240,13 +258,8 @@ def _after_blank(outcome: Outcome, size: int) -> Outcome:
     """With a first stage for evaluations that estimate nothing, if there are any."""
     if not size:
         return outcome
-    stages = _with_blank(outcome.stages, np.int32(size))
+    stages = with_blank_stage(outcome.stages, size, 0)
     return outcome.replace(stages=stages, num_adapting=outcome.num_adapting + 1)
-
-
-@compiled(once=True)
-def _with_blank(stages: Moments, size: Any) -> Moments:
-    return with_blank_stage(stages, size, 0)
 
 
 def _unless(flag: Array, other: Any) -> Any:
@@ -296,6 +309,6 @@ def _evidence(
     return draws, peak_search.found_by_luck(found.fewest)
 
 
-@compiled(static=1, once=True)
 def _first(stages: Moments, count: int) -> Moments:
-    return take(stages, slice(count))
+    """On the host if it can be, so that nothing is compiled for it."""
+    return take(stages if is_traced(stages) else jax.device_get(stages), slice(count))

@@ -43,10 +43,16 @@ def widened(estimate: Estimate, summary: ValueSummary, tails: TailFit) -> Estima
     mild = jnp.where(_is_singular(summary) & (tails.shape < 0.5), jnp.maximum(tails.shape, 0), 0)
     unseen = (tails.unseen() + mild / (1 - mild)) * summary.largest / moments.count
     further = jnp.hypot(jnp.hypot(rounding, summary.at_faces), unseen)
-    stderr = jnp.where(moments.ess > 0, jnp.hypot(estimate.stderr, further), jnp.inf)
+    estimate = with_error(estimate, further)
+    return estimate.replace(stderr=jnp.where(moments.ess > 0, estimate.stderr, jnp.inf))
+
+
+def with_error(estimate: Estimate, error: Array) -> Estimate:
+    """With a further, independent error in each row."""
     covariance = estimate.covariance
     return estimate.replace(
-        stderr=stderr, covariance=None if covariance is None else covariance + jnp.diag(further**2)
+        stderr=jnp.hypot(estimate.stderr, error),
+        covariance=None if covariance is None else covariance + jnp.diag(error**2),
     )
 
 

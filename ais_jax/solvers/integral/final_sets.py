@@ -33,6 +33,7 @@ from ais_jax.solvers.integral.blocks import SobolBlock
 from ais_jax.solvers.integral.empty import zero_where_empty
 from ais_jax.solvers.integral.job import Job, Outcome, Tolerance
 from ais_jax.solvers.integral.result import Integral, conclude
+from ais_jax.solvers.integral.singularities import Singularities, unstretched
 from ais_jax.solvers.integral.space import Box, Evaluation, Integrand
 from ais_jax.solvers.integral.sums import Moments, ValueSummary
 from ais_jax.solvers.solve import FinalSets, power_of_two, short_of_tolerance
@@ -147,7 +148,13 @@ class _Source(Pytree):
 
 
 class IntegralSets(FinalSets[Any]):
-    """The last phase of a method. Its state has a ``summary`` and an ``estimate()``."""
+    """The last phase of a method. Its state has a ``summary`` and an ``estimate()``.
+
+    Attributes:
+        singularities: Those on the boundary, if the method has looked and there may be any.
+    """
+
+    singularities: Singularities | None = None
 
     def __init__(self, job: Job, count: int, size: int) -> None:
         self.job, self.count, self.size = job, count, size
@@ -171,8 +178,12 @@ class IntegralSets(FinalSets[Any]):
 
     def conclude(self, state: Any, done: int) -> Integral:
         outcome, integrand = self.outcome(state, done), self.job.integrand
+        if self.singularities is not None:
+            estimate, summary = self.singularities.allowed_for(outcome.estimate, outcome.summary)
+            outcome = outcome.replace(estimate=estimate, summary=summary)
         for change in self._amendments:
             outcome = change(outcome)
+        outcome = outcome.replace(proposal=unstretched(outcome.proposal))
         if is_rounded(integrand.evaluator.integrand):
             error = _rounding(
                 integrand.held_fixed(), *held_fixed((outcome.proposal, outcome.estimate))
@@ -195,7 +206,8 @@ class IntegralSets(FinalSets[Any]):
     def meets_tolerance(self, state: Any, num_draws: int) -> bool:
         """Whether the error is small enough, and can be trusted, of about this many draws."""
         assert self.job.tolerance is not None
-        return bool(_is_met(state, self.job.tolerance, num_draws, self.job.integrand.is_complex))
+        is_complex = self.job.integrand.is_complex
+        return bool(_is_met(state, self.job.tolerance, num_draws, is_complex, self.singularities))
 
 
 class SobolSets(IntegralSets):
@@ -305,10 +317,15 @@ def _misses(tolerance: Any, rows: Estimate, is_complex: bool) -> Array:
 
 
 @compiled(static=(2, 3), once=True)
-def _is_met(state: Any, tolerance: Tolerance, count: int, is_complex: bool) -> Array:
-    tails = state.summary.fit_tails(count)
-    estimate = checks.widened(state.estimate(), state.summary, tails)
-    is_sound = ~checks.too_few(state.summary) & ~checks.is_heavy(state.summary, tails).any()
+def _is_met(
+    state: Any, tolerance: Tolerance, count: int, is_complex: bool, found: Singularities | None
+) -> Array:
+    estimate, summary = state.estimate(), state.summary
+    if found is not None:
+        estimate, summary = found.allowed_for(estimate, summary)
+    tails = summary.fit_tails(count)
+    estimate = checks.widened(estimate, summary, tails)
+    is_sound = ~checks.too_few(summary) & ~checks.is_heavy(summary, tails).any()
     return is_sound & tolerance.is_met(estimate, is_complex)
 
 

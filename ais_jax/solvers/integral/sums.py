@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax._pytree import Pytree, put, take
+from ais_jax._pytree import Pytree, is_traced, put, take
 from ais_jax.estimation.tails import TailFit
 from ais_jax.functions.faults import Faults
 from ais_jax.kernels.cpu import log
@@ -81,8 +81,10 @@ class Moments(Pytree):
 def with_blank_stage(stages: Moments, size: Any, place: int) -> Moments:
     """With a stage at place 0 or −1 that estimates nothing, and so has only a size."""
     room = (1, 0) if place == 0 else (0, 1)
-    padded: Moments = jax.tree.map(lambda rows: jnp.pad(rows, (room, (0, 0))), stages)
-    return padded.replace(count=padded.count.at[place].set(size))
+    # On the host if it can be, so that nothing is compiled for it.
+    numpy: Any = jnp if is_traced((stages, size)) else np
+    padded: Moments = jax.tree.map(lambda rows: numpy.pad(rows, (room, (0, 0))), stages)
+    return padded.replace(count=numpy.pad(stages.count, (room, (0, 0)), constant_values=size))
 
 
 class ValueSummary(Pytree):
