@@ -67,17 +67,14 @@ class _Call:
             is_wide = self.may_grow and job.cap > job.budget and integrand.dim > 1
             batches = _SCANNING_SPACE if is_wide else _SCANNING
             self.scan = FarScan.of(job, width, batches)
-        self.has_lines = (
-            Singularities.can_scan(integrand.dim, width)
-            and self.plan.batches - batches >= _LEAST_FOR_LINES
-            and not job.is_of_version_1
-        )
-        self.singularities = Singularities.of(job, width) if self.has_lines else None
-        # Learning bears half the cost of a far scan, and all that of the boundary's.
+        has_room = self.plan.batches - batches >= _LEAST_FOR_LINES and not job.is_of_version_1
+        on_lines = Singularities.cost(job, width) if has_room else 0
+        self.singularities = Singularities.of(job, on_lines) if on_lines else None
+        self.has_lines, self.scanned = on_lines > 0, batches * width + on_lines
+        # Learning bears half the cost of the far scan, and all that of the boundary's.
         self.lent = batches // 2 + self.has_lines
-        batches += self.has_lines
-        self.scanned = batches * width
-        self.plan = dataclasses.replace(self.plan, batches=self.plan.batches - batches)
+        left = self.plan.batches - batches - self.has_lines
+        self.plan = dataclasses.replace(self.plan, batches=left)
         self.finals = job.budget - self.scanned - self.plan.batches * width
 
     @functools.cached_property

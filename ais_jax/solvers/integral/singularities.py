@@ -35,6 +35,7 @@ _DEPTHS = np.array([2, 3, 4, 5]) / 8
 _MILDEST, _STEEPEST = -0.1, 1.1
 # A face is stretched for a power in this range. A gentler stretch leaves skewed errors.
 _LEAST_POWER, _MOST_POWER = 0.5, 0.95
+_FRUGAL_WIDTH = 256
 
 
 class Singularities(Pytree):
@@ -51,9 +52,15 @@ class Singularities(Pytree):
     log_masses: Array
 
     @staticmethod
-    def can_scan(dim: int, width: int) -> bool:
-        """Whether a batch holds a line to every face."""
-        return width >= 2 * dim * len(_DEPTHS)
+    def cost(job: Job, width: int) -> int:
+        """A batch, or 0 if that cannot hold a line to every face.
+
+        A black box that may stop early pays for fewer. A traced integrand would be compiled again.
+        """
+        least = 2 * job.integrand.dim * len(_DEPTHS)
+        if job.is_frugal and job.integrand.evaluator.is_black_box and least <= _FRUGAL_WIDTH:
+            width = min(width, _FRUGAL_WIDTH)
+        return width if width >= least else 0
 
     @classmethod
     def of(cls, job: Job, width: int) -> "Singularities | None":
@@ -98,11 +105,6 @@ class Singularities(Pytree):
         return with_error(estimate, missed), summary.replace(at_faces=at_faces)
 
 
-def _lines_to_each_face(dim: int, width: int) -> int:
-    """They have a quarter of the batch."""
-    return max(width // (4 * 2 * dim * len(_DEPTHS)), 1)
-
-
 def _meetings(dim: int) -> Iterator[np.ndarray]:
     """Edges and corners, as the side of each axis: −1, 1 or neither. The likeliest come first."""
     for count in sorted(range(2, dim + 1), key=lambda count: count not in (2, dim)):
@@ -113,21 +115,26 @@ def _meetings(dim: int) -> Iterator[np.ndarray]:
 
 @functools.lru_cache(maxsize=4)
 def _lines(dim: int, width: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-    """A batch in which each run of columns is a line, and the sides that those lines lead to."""
-    room, each = width // len(_DEPTHS), _lines_to_each_face(dim, width)
-    faces = np.repeat(np.vstack([-np.eye(dim), np.eye(dim)]), each, axis=0)
-    sides = np.vstack([faces, *itertools.islice(_meetings(dim), room - len(faces))]).T
+    """A batch in which each run of columns is a line, and the sides to which those lead.
+
+    The faces come first, with at least a quarter of the lines. The last few lines are not read.
+    """
+    room = width // len(_DEPTHS)
+    meetings = [*itertools.islice(_meetings(dim), room - max(room // 4, 2 * dim))]
+    each, odd = divmod(room - len(meetings), 2 * dim)
+    faces = np.vstack([-np.eye(dim), np.eye(dim)])
+    sides = np.vstack([np.repeat(faces, each, axis=0), *meetings, faces[:odd]]).T[..., None]
     # Uneven factors keep the points off diagonals and binary fractions.
-    feet = np.random.default_rng(0).uniform(0.01, 0.99, (*sides.shape, 1))
-    gaps, side = (1 + feet) / 2 * np.finfo(dtype).eps ** _DEPTHS, sides[..., None]
-    points = np.select([side < 0, side > 0], [gaps, 1 - gaps], feet).reshape(dim, -1)
-    return np.pad(points, ((0, 0), (0, width - points.shape[1])), "wrap").astype(dtype), sides
+    feet = np.random.default_rng(0).uniform(0.01, 0.99, sides.shape)
+    gaps = (1 + feet) / 2 * np.finfo(dtype).eps ** _DEPTHS
+    points = np.select([sides < 0, sides > 0], [gaps, 1 - gaps], feet)
+    return points.reshape(dim, width).astype(dtype), sides[:, : room - odd, 0]
 
 
 def _read(values: Any, sides: np.ndarray, numpy: Any) -> Singularities:
     """From the differences along each line, which show a singularity however small its share."""
-    (rows, width), (dim, count), dtype = values.shape, sides.shape, values.dtype
-    eps, first = float(np.finfo(dtype).eps), 2 * dim * _lines_to_each_face(dim, width)
+    rows, (dim, count), dtype = len(values), sides.shape, values.dtype
+    eps, first = float(np.finfo(dtype).eps), np.sum(np.abs(sides).sum(axis=0) == 1)
     log_depth, step = (math.log(eps) * float(it) for it in (_DEPTHS[0], _DEPTHS[0] - _DEPTHS[1]))
     lines = values.reshape(rows, -1, len(_DEPTHS))[:, :count]
     rises = numpy.abs(numpy.diff(lines))
@@ -189,7 +196,7 @@ class _Stretched(Proposal):
 
         def move() -> tuple[Array, Array]:
             is_low, bins = unit < 0.5, self.grid.bins
-            power = jnp.where(is_low, *self.powers)
+            power = jnp.where(is_low, self.powers[0], self.powers[1])
             c, gap = power / (4 * (1 - power)), bins * jnp.minimum(unit, 1 - unit)
             depth = -log(jnp.clip(gap, np.finfo(unit.dtype).tiny, 1))
             s = depth if is_forward else 2 * depth / (1 + jnp.sqrt(1 + 4 * c * depth))
