@@ -53,6 +53,7 @@ from ais_jax.solvers.posterior.prior import FromUnitCube
 from ais_jax.solvers.posterior.result import Posterior, log_bayes_factor
 from ais_jax.solvers.rare_event.api import probability
 from ais_jax.solvers.rare_event.result import RareEvent
+from ais_jax.solvers.rare_event.slopes.api import sensitivity
 from ais_jax.studies.grid import study
 from ais_jax.studies.table import Study
 from ais_jax.tuning.api import tune
@@ -118,6 +119,7 @@ __all__ = [
     "run",
     "sample",
     "save",
+    "sensitivity",
     "static",
     "study",
     "tune",

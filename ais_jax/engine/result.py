@@ -13,7 +13,7 @@ from ais_jax._device import device
 from ais_jax._inputs import as_choice, as_count, as_function, as_key
 from ais_jax._layout import Layout
 from ais_jax._precision import KeepsPrecision
-from ais_jax._pytree import Partition, is_traced, static, take
+from ais_jax._pytree import Partition, held_fixed, is_traced, static, take
 from ais_jax._tables import has_values
 from ais_jax.engine import report
 from ais_jax.engine.diagnosis import Diagnosis, diagnose
@@ -393,7 +393,7 @@ def _history(run: Result) -> History:
 
 
 def _diagnosis(run: Result) -> Diagnosis:
-    return run._diagnose()
+    return held_fixed(run)._diagnose()
 
 
 all_passed = compiled(once=True)(is_reliable)

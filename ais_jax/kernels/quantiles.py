@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from ais_jax.kernels.cpu import log
 from ais_jax.kernels.densities import log_beta
@@ -233,11 +234,14 @@ def log_upper_tail(z: Array) -> Array:
 
 @jax.jit
 def beta_logit_at_score(a: Array, b: Array, z: Array) -> Array:
-    """The log-odds of the beta quantile. It is not differentiable.
+    """The log-odds of the beta quantile. Its derivatives in the shapes are central differences."""
+    logits: Array = _invert_beta(*jnp.broadcast_arrays(a.astype(z.dtype), b.astype(z.dtype), z))
+    return logits
 
-    The log of either tail is concave in the log-odds, so Newton's method cannot cycle.
-    """
-    a, b, z = lax.stop_gradient(jnp.broadcast_arrays(a.astype(z.dtype), b.astype(z.dtype), z))
+
+@jax.custom_jvp
+def _invert_beta(a: Array, b: Array, z: Array) -> Array:
+    """The log of either tail is concave in the log-odds, so Newton's method cannot cycle."""
     limits, upper = np.finfo(z.dtype), z > 0
     a, b = jnp.where(upper, b, a), jnp.where(upper, a, b)
     goal, end = log_upper_tail(jnp.abs(z)), -math.log(limits.tiny) - 1
@@ -256,6 +260,28 @@ def beta_logit_at_score(a: Array, b: Array, z: Array) -> Array:
     return jnp.where(upper, -t, t)
 
 
+def _beta_tangent(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (a, b, z), t = primals, _invert_beta(*primals)
+    step = float(np.finfo(z.dtype).eps) ** (1 / 3)
+
+    def slope(place: int) -> Array:
+        if place == 2:
+            return jnp.exp(-(z * z + math.log(2 * math.pi)) / 2 - _log_odds_density(a, b, t))
+
+        def at(factor: Array) -> Array:
+            moved: Array = _invert_beta(*((a * factor, b), (a, b * factor))[place], z)
+            return moved
+
+        low, high = jax.vmap(at)(np.array([1 - step, 1 + step], z.dtype))
+        return (high - low) / (2 * step * primals[place])
+
+    terms = (slope(k) * it for k, it in enumerate(tangents) if not isinstance(it, SymbolicZero))
+    return t, sum(terms, jnp.zeros_like(t))
+
+
+_invert_beta.defjvp(_beta_tangent, symbolic_zeros=True)
+
+
 def student_at_score(df: Array, z: Array) -> Array:
     """Student's quantile, from that of a symmetric beta (Cacoullos, 1965)."""
     large, square = df > 2e4, z * z
@@ -265,11 +291,16 @@ def student_at_score(df: Array, z: Array) -> Array:
     return jnp.where(large, series, exact)
 
 
-def _log_beta_tail(a: Array, b: Array, t: Array) -> tuple[Array, Array]:
-    """The logs of the lower tail and of the density of the log-odds ``t``."""
+def _log_odds_density(a: Array, b: Array, t: Array) -> Array:
+    """The log-density of a beta's log-odds."""
     small = jax.nn.sigmoid(-jnp.abs(t))
     log_density = log_beta(small, jnp.where(t < 0, a, b), jnp.where(t < 0, b, a))
-    log_density += jnp.log(small) + jnp.log1p(-small)
+    return log_density + (jnp.log(small) + jnp.log1p(-small))
+
+
+def _log_beta_tail(a: Array, b: Array, t: Array) -> tuple[Array, Array]:
+    """The logs of the lower tail and of the density of the log-odds ``t``."""
+    log_density = _log_odds_density(a, b, t)
     # The fraction converges fast only for the tail on the near side of the mean.
     flip = t > jnp.log((a + 1) / (b + 1))
     a, b, x = jnp.where(flip, b, a), jnp.where(flip, a, b), jax.nn.sigmoid(jnp.where(flip, -t, t))

@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ais_jax._pytree import is_traced
@@ -49,3 +50,32 @@ def _backward(message: str, _: None, cotangent: Any) -> tuple[None]:
 
 
 _zero.defvjp(lambda message, it: (_zero(message, it.value), None), _backward, symbolic_zeros=True)
+
+
+def unknown_tangent(tangent: Array, message: str) -> Array:
+    """A number's tangent for a custom rule to give to the outputs that have no derivative.
+
+    In forward mode it is NaN. In reverse mode it is an error, if the gradient reads it. Unlike
+    :func:`chosen_by`, it lets the other outputs be differentiated in both modes.
+    """
+
+    def refuse(is_read: Any) -> Any:
+        # Under vmap both sides of a branch are run.
+        if np.any(is_read):
+            raise TypeError(message)
+        return is_read
+
+    def backward(_: Any, cotangent: Array) -> Array:
+        is_read, flag = jnp.abs(cotangent) > 0, jax.ShapeDtypeStruct((), bool)
+        is_refused = lax.cond(
+            is_read,
+            lambda: jax.pure_callback(refuse, flag, is_read, vmap_method="broadcast_all"),
+            lambda: is_read,
+        )
+        return jnp.where(is_refused, jnp.nan, cotangent)
+
+    # Of JAX's documented operations, only this one takes a transpose of the caller's choice.
+    unknown: Array = lax.custom_linear_solve(
+        lambda it: it, tangent, lambda _, it: it * jnp.nan, backward
+    )
+    return unknown

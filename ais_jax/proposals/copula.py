@@ -140,4 +140,6 @@ def _normal_scores(q: Any, x: Array) -> Array:
     is_vector = isinstance(q, Coordinatewise)
     logs = jax.vmap(log_density)(fixed, goal) if is_vector else base.log_prob_columns(fixed, goal)
     slope = jnp.nan_to_num(sign * jnp.exp(logs - _log_normal(z)), posinf=0, neginf=0)
-    return z + slope * jnp.where(jnp.isfinite(goal), x - goal, 0)
+    # The parameters move z as the opposite of their move of the quantile would.
+    drift = (quantile := from_normals(q, z)) - lax.stop_gradient(quantile)
+    return z + slope * jnp.where(jnp.isfinite(goal + quantile), x - goal - drift, 0)

@@ -209,7 +209,8 @@ KINDS: dict[str, Kind] = {
     ),
     "rare_event": _plain(
         RareEvent,
-        f"{_SOLVED} scores threshold=_threshold normals=_normals clues=_clues census=_census",
+        f"{_SOLVED} scores threshold=_threshold normals=_normals clues=_clues census=_census "
+        "by_set=_by_set",
     ),
     "integral": _plain(
         Integral,

@@ -22,21 +22,17 @@ from ais_jax._pytree import is_traced, is_tracing
 from ais_jax.functions.evaluator import Evaluator
 from ais_jax.functions.faults import ON_NAN
 from ais_jax.functions.rounding import widened_by
-from ais_jax.kernels.refusals import without_derivative
+from ais_jax.runtime.checkpoint import refuse_while_tracing
 from ais_jax.runtime.entry_points import in_dtype, resumable
 from ais_jax.solvers.rare_event.budget import USUAL_BUDGET
 from ais_jax.solvers.rare_event.kriging.phases import KrigingProblem
 from ais_jax.solvers.rare_event.nominal import Nominal
 from ais_jax.solvers.rare_event.problem import EventProblem
 from ais_jax.solvers.rare_event.result import RareEvent, log_share_at_threshold
+from ais_jax.solvers.rare_event.slopes.rule import with_slopes
 from ais_jax.solvers.solve import as_budgets, as_tolerance, solve
 
 METHODS: dict[str, type[EventProblem]] = {"auto": EventProblem, "kriging": KrigingProblem}
-_NO_DERIVATIVE = (
-    "probability cannot be differentiated: each draw is in the event or not, so the derivative "
-    "would read 0. Take differences with one key, or use result.expect on the derivative of the "
-    "nominal log-density."
-)
 _CAP = 400_000
 
 
@@ -61,6 +57,7 @@ def probability(
     It searches for every failure region, fits a mixture to them, freezes it, and spends the rest
     of the budget on scrambled Sobol sets. The answer is ``result.estimate``. It needs no gradient.
     The call can be put inside ``jit`` and ``vmap``, without ``rtol`` or a black box.
+    ``jax.grad`` gives the probability's derivatives, and ``sensitivity`` adds their error bars.
 
     Args:
         key: A JAX random key.
@@ -95,11 +92,13 @@ def probability(
         "method": method,
         "on_nan": on_nan == "zero",  # Kriging learns from that.
     }
-    if is_tracing() and not evaluator.is_black_box:
-        evaluator, law, threshold = without_derivative((evaluator, law, threshold), _NO_DERIVATIVE)
+    if is_tracing():
+        refuse_while_tracing(checkpoint)
     data = as_data(args, integers=False)
     problem = METHODS[method](key, evaluator, budget, cap, on_nan, law, threshold, data, rtol)
-    return _with_rounding(solve(problem, checkpoint, arguments, {"rtol": rtol}), given)
+    return with_slopes(
+        lambda it: _with_rounding(solve(it, checkpoint, arguments, {"rtol": rtol}), given), problem
+    )
 
 
 def _with_rounding(event: RareEvent, threshold: Any) -> RareEvent:

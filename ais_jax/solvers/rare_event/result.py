@@ -104,6 +104,8 @@ class RareEvent(Result):
     _clues: checks.Clues
     _findings: list[Finding]
     _census: Census | None = None
+    # Each set's estimate over their mean. Its tangent carries each set's derivative.
+    _by_set: Array | None = None
 
     @property
     def estimate(self) -> Estimate:
