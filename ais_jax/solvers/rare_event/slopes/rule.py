@@ -151,7 +151,7 @@ def _slopes(
         chosen = [jnp.where(*it) for it in zip(on_boundary, moved, values, strict=True)]
         law, rest = rebuild(chosen)
         problem = rest.replace(nominal=rest.nominal.replace(law=law))
-        return problem.score(normals).scores - problem.threshold
+        return problem.score(normals).ranked - problem.threshold
 
     has_draws, no = sample.weights.max() > 0, jnp.asarray(False)
     is_needed = on_boundary.any() & has_draws
