@@ -155,4 +155,6 @@ def report(cases, runs):
 
 if __name__ == "__main__":
     count, *words = sys.argv[1:] or ["40"]
-    report({k: it for k, it in CASES.items() if not words or any(w in k for w in words)}, int(count))
+    report(
+        {k: it for k, it in CASES.items() if not words or any(w in k for w in words)}, int(count)
+    )

@@ -14,18 +14,20 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erf
 
-from ais_jax.kernels.noise import fold_in
+from ais_jax._pytree import take
+from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.resampling import systematic
 from ais_jax.solvers.rare_event.slopes.sample import Sample
 
 # From the moving leaves and columns of normals to the score less the threshold.
 Margin = Callable[[list[Array], Array], Array]
 
-_LEAST_RAYS, _DRAWS_PER_RAY = 2048, 8
-# Rays from near the origin meet a distant face squarely. Those from afar meet faces that pass by
-# the origin, such as x₁ ≥ 0. These are the poles' standard deviations.
-_SPREADS = np.array([0.5, 8.0])
-_GRID, _HALVINGS = 20, 20
+_LEAST_RAYS, _DRAWS_PER_RAY = 4096, 4
+# The poles are normal. Rays from near the origin meet any distant face squarely, and those from
+# all around meet faces that pass by the origin, such as x₁ ≥ 0. The other poles lie far out along
+# normals of the faces that the last set met.
+_SPREADS, _NUM_AIMED, _FAR = np.repeat([0.5, 8.0, 1.0], [8, 4, 20]), 20, 100
+_GRID, _HALVINGS = 16, 12
 # A ray is followed until its density has fallen by this many powers of e.
 _DEPTH = 16
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -85,28 +87,60 @@ def slopes(
     key: Array, margin: Margin, values: list[Array], sample: Sample
 ) -> tuple[list[Array], Array]:
     """Each set's derivatives over the probability, and whether they miss a jump that moves."""
-    sets, dim, size = sample.normals.shape
-    count = len(_SPREADS) * -(-max(_LEAST_RAYS // sets, size // _DRAWS_PER_RAY, 1) // len(_SPREADS))
-    kinds = np.arange(count) % len(_SPREADS)
+    (sets, dim, size), dtype = sample.normals.shape, sample.normals.dtype
+    count = max(_LEAST_RAYS // sets, size // _DRAWS_PER_RAY, 1)
+    count += -count % len(_SPREADS)
 
-    def of_set(given: tuple[Array, Sample]) -> tuple[list[Array], Array]:
-        key, draws = given
-        picks = systematic(fold_in(key, 0), jnp.log(draws.weights), count) % size
-        poles = jax.random.normal(fold_in(key, 1), (dim, count), draws.normals.dtype)
-        rays = Rays.through(draws.normals[:, picks], poles * _SPREADS[kinds].astype(poles.dtype))
-        weight = draws.weights.sum() / count
-        totals, has_jump = _flow(margin, values, rays, kinds)
-        weighted = [jnp.where(weight > 0, weight * it, 0).astype(it.dtype) for it in totals]
-        return weighted, has_jump & (weight > 0)
+    def of_set(aims: Array, given: tuple[Array, Array]) -> tuple[Array, tuple[list[Array], Array]]:
+        keys, draws = jax.random.split(given[0], 4), take(sample, given[1])
+        # In this order each face gets its due of the picks, and of each kind of pole.
+        order = jnp.argsort(matmul(aims.T, draws.normals).argmax(axis=0))
+        picks = order[systematic(keys[0], jnp.log(draws.weights[order]), count) % size]
+        kinds = (np.arange(count) + jax.random.randint(keys[1], (), 0, count)) % len(_SPREADS)
+        centres = jnp.pad(_FAR * aims, ((0, 0), (len(_SPREADS) - _NUM_AIMED, 0)))
+        noise = jnp.asarray(_SPREADS, dtype)[kinds] * jax.random.normal(
+            keys[2], (dim, count), dtype
+        )
+        rays = Rays.through(draws.normals[:, picks], centres[:, kinds] + noise)
+        flow, weight = _flow(margin, values, rays, centres, kinds), draws.weights.sum() / count
+        totals = [jnp.where(weight > 0, weight * it, 0).astype(it.dtype) for it in flow.totals]
+        # Each set is unbiased whatever its aims, so the sets are still uncorrelated.
+        aims = jnp.where((weight > 0) & (flow.rates.max() > 0), flow.aims(keys[3]), aims)
+        return aims, (totals, flow.has_jump & (weight > 0))
 
-    by_set, has_jump = lax.map(of_set, (jax.random.split(key, sets), sample))
-    return by_set, has_jump.any()
+    # A first pass over the last set only finds aims.
+    turns = jax.random.split(key, sets + 1), np.arange(-1, sets) % sets
+    by_set, has_jump = lax.scan(of_set, jnp.zeros((dim, _NUM_AIMED), dtype), turns)[1]
+    return [it[1:] for it in by_set], has_jump[1:].any()
 
 
-def _flow(
-    margin: Margin, values: list[Array], rays: Rays, kinds: np.ndarray
-) -> tuple[list[Array], Array]:
-    """The sum over the rays of the derivative of each chord's log-probability."""
+class Flow(NamedTuple):
+    """What some rays have met.
+
+    Attributes:
+        totals: The sum over them of the derivative of each chord's log-probability.
+        directions: The boundary's unit normal at each end of each chord.
+        rates: What each end would add to the totals if it moved at unit speed.
+        has_jump: Whether any ends at a jump that moves.
+    """
+
+    totals: list[Array]
+    directions: Array
+    rates: Array
+    has_jump: Array
+
+    def aims(self, key: Array) -> Array:
+        """Normals of the faces, with more than their share for the minor ones."""
+
+        def picked(key: Array, weights: Array) -> Array:
+            return self.directions[:, systematic(key, jnp.log(weights), _NUM_AIMED) % len(weights)]
+
+        first, second = jax.random.split(key)
+        crowding = (matmul(picked(first, self.rates).T, self.directions) ** 4).sum(axis=0)
+        return picked(second, self.rates / (crowding + 0.25) ** 0.75)
+
+
+def _flow(margin: Margin, values: list[Array], rays: Rays, centres: Array, kinds: Array) -> Flow:
     brackets, is_end = _brackets(lambda normals: margin(values, normals), rays)
     dim, dtype, ends = len(rays.draws), rays.draws.dtype, brackets.mean(axis=0)
     columns = rays.at(brackets)
@@ -129,8 +163,9 @@ def _flow(
     counts, is_jump = is_end.ravel() & is_smooth, is_end.ravel() & ~is_smooth
 
     rates = (rays.density(ends) * (rays.radii + ends) / rays.mass(ends)).ravel()
-    shares = _shares(point, gradient / size, np.tile(kinds, 2))
-    factors = jnp.where(counts, rates * shares / size, 0)
+    directions = jnp.where(counts, gradient / size, 0).astype(dtype)
+    rates = jnp.where(counts, rates * _shares(point, directions, centres, jnp.tile(kinds, 2)), 0)
+    factors = jnp.where(counts, rates / size, 0)
     # Elsewhere a derivative may be NaN, which a zero factor would let through.
     point = jnp.where(counts, point, point[:, counts.argmax(), None])
     totals = jax.grad(lambda values: (factors * margin(values, point)).sum())(values)
@@ -139,7 +174,7 @@ def _flow(
         lambda: (is_jump & _moves(margin, values, columns, margins)).any(),
         lambda: jnp.asarray(False),
     )
-    return [jnp.where(counts.any(), it, 0) for it in totals], has_jump
+    return Flow([jnp.where(counts.any(), it, 0) for it in totals], directions, rates, has_jump)
 
 
 def _norms(vectors: Array) -> Array:
@@ -167,18 +202,20 @@ def _brackets(margin: Callable[[Array], Array], rays: Rays) -> tuple[Array, Arra
     return jnp.stack([inner, outer]), is_end
 
 
-def _shares(points: Array, directions: Array, kinds: np.ndarray) -> Array:
+def _shares(points: Array, directions: Array, centres: Array, kinds: Array) -> Array:
     """What stands for 1 / |(point − pole) · direction|, which is huge where a ray grazes.
 
     Any factor whose mean over the poles is 1 leaves the estimate unbiased. So the divisor becomes
-    its own mean, and the kinds of pole share each point by how squarely they meet it.
+    its own mean, and the kinds of pole share each point by how squarely they meet it: by the
+    power heuristic (Veach and Guibas, 1995) on the cosines.
     """
     spreads = _SPREADS[:, None].astype(points.dtype)
-    offsets = (points * directions).sum(axis=0) / spreads
+    offsets = ((points * directions).sum(axis=0) - matmul(centres.T, directions)) / spreads
     folded = offsets * erf(offsets / 2**0.5) + (2 / np.pi) ** 0.5 * jnp.exp(-(offsets**2) / 2)
     means = spreads * folded
-    squares = means**2 / ((points**2).sum(axis=0) + len(points) * spreads**2)
-    shares: Array = len(_SPREADS) * squares / squares.sum(axis=0) / means
+    lengths = (points**2).sum(axis=0) + (centres**2).sum(axis=0)[:, None] + len(points) * spreads**2
+    merits = (means**2 / (lengths - 2 * matmul(centres.T, points))) ** 3
+    shares: Array = len(_SPREADS) * merits / merits.sum(axis=0) / means
     return shares[kinds, np.arange(len(kinds))]
 
 

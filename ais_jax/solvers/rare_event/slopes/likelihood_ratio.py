@@ -16,7 +16,8 @@ from jax import Array, lax
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.resampling import systematic
 from ais_jax.kernels.weights import divide
-from ais_jax.proposals.base import Proposal, from_normals, log_prob_columns
+from ais_jax.proposals.base import Proposal, dimension, from_normals, log_prob_columns
+from ais_jax.proposals.constant import Constant
 from ais_jax.proposals.copula import GaussianCopula
 from ais_jax.proposals.product import Product
 from ais_jax.solvers.rare_event.slopes.sample import Moves, Sample, varied
@@ -26,13 +27,26 @@ _PROBES, _DRAWS_FOR_SCALE = 1024, 64
 _LEAST_FLUX = 1e-3
 
 
-def has_density(law: Any, moves: Moves, sample: Sample) -> bool:
-    """Whether the parts of the law that move have a ``log_prob``."""
+def with_density(law: Any, moves: Moves, dtype: Any) -> Moves:
+    """Those of the moving leaves that a ``log_prob`` speaks for. A constant input has none."""
+    if type(law) is Product:
+        return sum((with_density(*it, dtype) for it in _parts(law, moves)), ())
+    if not any(moves):
+        return moves
+    points = jax.ShapeDtypeStruct((dimension(law), 1), dtype)
     try:
-        jax.eval_shape(lambda law, points: _log_terms(law, moves, points[0]), law, sample.points)
+        jax.eval_shape(lambda *given: log_prob_columns(*given), law, points)
     except (NotImplementedError, ValueError):
-        return False
-    return True
+        return (False,) * len(moves)
+    nodes = jax.tree.leaves(law, lambda it: isinstance(it, Constant))
+    return tuple(
+        it and not isinstance(node, Constant) for it, node in zip(moves, nodes, strict=True)
+    )
+
+
+def _parts(law: Product, moves: Moves) -> list[tuple[Any, Moves]]:
+    flags = iter(moves)
+    return [(it, tuple(itertools.islice(flags, len(jax.tree.leaves(it))))) for it in law.marginals]
 
 
 def slopes(law: Any, moves: Moves, sample: Sample) -> list[Array]:
@@ -54,11 +68,8 @@ def _log_terms(law: Any, moves: Moves, points: Array) -> Array:
     """The log-density of each independent part that moves, as rows."""
     if type(law) is not Product:
         return log_prob_columns(law, points)[None]
-    flags, rows = iter(moves), []
-    for part, own in zip(law.marginals, jnp.split(points, np.cumsum(law.dims)[:-1]), strict=True):
-        if any(moved := tuple(itertools.islice(flags, len(jax.tree.leaves(part))))):
-            rows.append(_log_terms(part, moved, own))
-    return jnp.concatenate(rows)
+    pairs = zip(_parts(law, moves), jnp.split(points, np.cumsum(law.dims)[:-1]), strict=True)
+    return jnp.concatenate([_log_terms(part, own, x) for (part, own), x in pairs if any(own)])
 
 
 def moves_an_edge(key: Array, law: Any, moves: Moves, sample: Sample, log_z: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
@@ -32,12 +33,12 @@ _BLACK_BOX = (
 )
 _NO_RATIO = (
     "The gradient is refused: a parameter of nominal moves an end of its support or a jump of its "
-    "density, or belongs to a part without log_prob. That needs a score that JAX can "
-    "differentiate. Take finite differences with one key."
+    "density. That needs a score that JAX can differentiate. Take finite differences with one key."
 )
 _NO_SLOPE = (
-    "The gradient is refused: a derivative in the threshold or in the score's data needs a score "
-    "that jax.grad can differentiate. Take finite differences with one key."
+    "The gradient is refused: a derivative in the threshold, the score's data, a constant input or "
+    "a law without log_prob needs a score that JAX can differentiate. Take finite differences with "
+    "one key."
 )
 _JUMP = (
     "The gradient is refused: the score jumps or is flat at the event's boundary, and that place "
@@ -139,13 +140,15 @@ def _slopes(
     key, in_law = fold_in(rest.key, _STREAM), moves[: len(jax.tree.leaves(law))]
     values, rebuild = varied(inputs, moves)
     by_ratio = [jnp.zeros((len(sample.weights), *it.shape), it.dtype) for it in values]
-    on_boundary, count = jnp.ones(len(values), bool), sum(in_law)
-    if count and likelihood_ratio.has_density(law, in_law, sample):
-        by_ratio[:count] = likelihood_ratio.slopes(law, in_law, sample)
+    on_boundary = jnp.ones(len(values), bool)
+    weighed = likelihood_ratio.with_density(law, in_law, sample.points.dtype)
+    if len(places := np.flatnonzero([*itertools.compress(weighed, in_law)])):
+        for place, rows in zip(places, likelihood_ratio.slopes(law, weighed, sample), strict=True):
+            by_ratio[place] = rows
         edges = likelihood_ratio.moves_an_edge(
-            fold_in(key, 0), law, in_law, sample, event.log_z.value
+            fold_in(key, 0), law, weighed, sample, event.log_z.value
         )
-        on_boundary = on_boundary.at[:count].set(edges)
+        on_boundary = on_boundary.at[places].set(edges)
 
     def margin(moved: list[Array], normals: Array) -> Array:
         chosen = [jnp.where(*it) for it in zip(on_boundary, moved, values, strict=True)]
@@ -162,7 +165,7 @@ def _slopes(
             lambda: (by_ratio, no),
         )
         has_edge = no
-    elif count < len(values):
+    elif len(places) < len(values):
         raise TypeError(_NO_SLOPE)
     else:
         by_flow, has_jump, has_edge = by_ratio, no, is_needed
