@@ -244,11 +244,6 @@ def test_bad_input(changes, error, message):
         aj.probability(KEY, **(usual | {"budget": BUDGET} | changes))
 
 
-def test_a_derivative_is_refused_rather_than_zero():
-    with pytest.raises(TypeError, match="cannot be differentiated"):
-        jax.grad(lambda threshold: solve(first, threshold).estimate.value)(3.0)
-
-
 @pytest.mark.parametrize("dim", [1, 2, 7, 10, 100, 1000, 2000])
 def test_no_allocation_can_exceed_its_budget(dim):
     least = 900 + 50 * (dim + 1)

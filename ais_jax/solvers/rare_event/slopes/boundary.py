@@ -26,7 +26,7 @@ _LEAST_RAYS, _DRAWS_PER_RAY = 4096, 4
 # The poles are normal. Rays from near the origin meet any distant face squarely, and those from
 # all around meet faces that pass by the origin, such as x₁ ≥ 0. The other poles lie far out along
 # normals of the faces that the last set met.
-_SPREADS, _NUM_AIMED, _FAR = np.repeat([0.5, 8.0, 1.0], [8, 4, 20]), 20, 100
+_SPREADS, _NUM_AIMED, _FAR = np.repeat([0.5, 8.0, 1.0], [8, 4, 20]), 20, 2000
 _GRID, _HALVINGS = 16, 12
 # A ray is followed until its density has fallen by this many powers of e.
 _DEPTH = 16
@@ -132,12 +132,15 @@ class Flow(NamedTuple):
     def aims(self, key: Array) -> Array:
         """Normals of the faces, with more than their share for the minor ones."""
 
-        def picked(key: Array, weights: Array) -> Array:
-            return self.directions[:, systematic(key, jnp.log(weights), _NUM_AIMED) % len(weights)]
+        def picked(key: Array, weights: Array, order: Array) -> Array:
+            picks = systematic(key, jnp.log(weights[order]), _NUM_AIMED) % len(weights)
+            return self.directions[:, order[picks]]
 
         first, second = jax.random.split(key)
-        crowding = (matmul(picked(first, self.rates).T, self.directions) ** 4).sum(axis=0)
-        return picked(second, self.rates / (crowding + 0.25) ** 0.75)
+        pilots = picked(first, self.rates, jnp.arange(len(self.rates)))
+        crowding = (matmul(pilots.T, self.directions) ** 4).sum(axis=0)
+        # The ends on one face are equally crowded, so in this order no notable face is left out.
+        return picked(second, self.rates / (crowding + 0.25) ** 0.75, jnp.argsort(crowding))
 
 
 def _flow(margin: Margin, values: list[Array], rays: Rays, centres: Array, kinds: Array) -> Flow:
