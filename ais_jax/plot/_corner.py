@@ -54,7 +54,8 @@ def corner(
     check_result(result, many=False)
     draws, weights = weighted_draws(result)
     names = result._layout.names()
-    first = range(min(len(names), _MOST_BY_DEFAULT))
+    constants = getattr(result, "_constants", ())
+    first = [k for k in range(len(names)) if k not in constants][:_MOST_BY_DEFAULT]
     chosen = find(first if parameters is None else parameters, names, "parameters")
     if not weights.any():
         raise ValueError("No draw has weight, so there is nothing to show: read result.warnings.")
@@ -207,8 +208,8 @@ def span_of(values: np.ndarray, weights: np.ndarray) -> Span:
 
 
 def is_whole(values: np.ndarray) -> bool:
-    """Whether the values are counts, in whatever dtype."""
-    return bool(np.all(values == np.round(values)))
+    """Whether the values are counts, in whatever dtype. A constant is a spike, and not a bar."""
+    return bool(np.all(values == np.round(values)) and np.any(values != values[:1]))
 
 
 def edges_of(values: np.ndarray, span: Span, count: float) -> np.ndarray:
