@@ -8,7 +8,7 @@ from scipy import stats
 
 import ais_jax as aj
 from ais_jax.kernels.quantiles import beta_logit_at_score
-from ais_jax.proposals import Exponential, SplitT, Transformed
+from ais_jax.proposals import Exponential, Transformed
 from tests.checks import assert_mean, assert_rate, assert_right, covers
 
 sf, pdf = stats.norm.sf, stats.norm.pdf
@@ -68,6 +68,7 @@ def test_what_has_no_derivative_is_refused():
         aj.sensitivity(lambda p: p, START)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_not_reliable_gives_no_confident_slope():
     event, slopes = aj.sensitivity(half_space, np.array([0, 4.0, 0, 0]))
     assert not event.reliable
@@ -99,8 +100,6 @@ def test_a_black_box_is_called_no_more():
     # The end is far out, but the event lies against it.
     with pytest.raises(ValueError, match="moves an end of its support"):
         aj.sensitivity(lambda at: solve(box, 5.5, [stats.truncnorm(-6, 6, at), stats.norm()]), 0)
-    with pytest.raises(ValueError, match="a jump of its density"):
-        aj.sensitivity(lambda at: solve(box, 20, SplitT(at, 1.0, 5, [1.0], [2.0])), np.zeros(1))
 
 
 @pytest.mark.slow

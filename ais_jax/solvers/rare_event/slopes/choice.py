@@ -45,7 +45,7 @@ def slopes_of(inputs: Inputs, event: RareEvent, moves: Moves) -> list[Array]:
     They are NaN if no draw fails. Compiled code cannot raise, so there a refusal that depends on
     values is NaN too.
     """
-    (law, rest), sample = inputs, _sample(event)
+    (law, rest), sample = inputs, _sample(event._without_data())
     in_law, values = moves[: len(jax.tree.leaves(law))], varied(inputs, moves)[0]
     weighed = likelihood_ratio.with_density(law, in_law, sample.points.dtype)
     places = tuple(k for k, it in enumerate(itertools.compress(weighed, in_law)) if it)

@@ -75,7 +75,7 @@ def _tangent(primals: Any, tangents: Any) -> tuple[RareEvent, RareEvent]:
     if not any(moves):
         return event, zero_from_primal(event, symbolic_zeros=True)
 
-    find = functools.partial(slopes_of, inputs, event.replace(_args=None), moves)
+    find = functools.partial(slopes_of, inputs, event, moves)
     slopes = find() if is_traced(primals) else _beneath_grad(find)
     by_set, unknown = _push(slopes, list(itertools.compress(given, moves)))
 
