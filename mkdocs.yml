@@ -62,6 +62,7 @@ nav:
       - Replicate studies: studies.md
   - More on events and integrals:
       - Nominal laws: nominal.md
+      - Sensitivities and design: sensitivities.md
       - Kriging: kriging.md
       - Cross-entropy: cross-entropy.md
       - Paths: paths.md

@@ -272,8 +272,9 @@ def _beta_tangent(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tupl
             moved: Array = _invert_beta(*((a * factor, b), (a, b * factor))[place], z)
             return moved
 
-        low, high = jax.vmap(at)(np.array([1 - step, 1 + step], z.dtype))
-        return (high - low) / (2 * step * primals[place])
+        low, high = jax.vmap(at)(jnp.array([1 - step, 1 + step], z.dtype))
+        difference: Array = (high - low) / (2 * step * primals[place])
+        return difference
 
     terms = (slope(k) * it for k, it in enumerate(tangents) if not isinstance(it, SymbolicZero))
     return t, sum(terms, jnp.zeros_like(t))

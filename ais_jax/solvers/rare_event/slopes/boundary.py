@@ -65,7 +65,7 @@ class Rays(NamedTuple):
         """The integral of :meth:`density` between two rows of ends."""
         half = (ends[1] - ends[0]) / 2
         nodes = ends.mean(axis=0) + half * _NODES[:, None].astype(ends.dtype)
-        return half * (_NODE_WEIGHTS[:, None].astype(ends.dtype) * self.density(nodes)).sum(axis=0)
+        return half * jnp.sum(self.density(nodes) * _NODE_WEIGHTS[:, None].astype(ends.dtype), 0)
 
     def extent(self) -> Array:
         """The two ends of what matters. The log-density bends at least as much as a normal's."""
@@ -96,7 +96,7 @@ def slopes(
         # In this order each face gets its due of the picks, and of each kind of pole.
         order = jnp.argsort(matmul(aims.T, draws.normals).argmax(axis=0))
         picks = order[systematic(keys[0], jnp.log(draws.weights[order]), count) % size]
-        kinds = (np.arange(count) + jax.random.randint(keys[1], (), 0, count)) % len(_SPREADS)
+        kinds = (jnp.arange(count) + jax.random.randint(keys[1], (), 0, count)) % len(_SPREADS)
         centres = jnp.pad(_FAR * aims, ((0, 0), (len(_SPREADS) - _NUM_AIMED, 0)))
         noise = jnp.asarray(_SPREADS, dtype)[kinds] * jax.random.normal(
             keys[2], (dim, count), dtype
@@ -109,7 +109,7 @@ def slopes(
         return aims, (totals, flow.has_jump & (weight > 0))
 
     # A first pass over the last set only finds aims.
-    turns = jax.random.split(key, sets + 1), np.arange(-1, sets) % sets
+    turns = jax.random.split(key, sets + 1), jnp.arange(-1, sets) % sets
     by_set, has_jump = lax.scan(of_set, jnp.zeros((dim, _NUM_AIMED), dtype), turns)[1]
     return [it[1:] for it in by_set], has_jump[1:].any()
 

@@ -137,6 +137,6 @@ def _joined(
 ) -> list[Array]:
     has_draws = sample.weights.max() > 0
     return [
-        jnp.where(has_draws & ~(flag & is_refused), jnp.where(flag, *both), jnp.nan)
-        for flag, *both in zip(on_boundary, by_flow, by_ratio, strict=True)
+        jnp.where(has_draws & ~(flag & is_refused), jnp.where(flag, flow, ratio), jnp.nan)
+        for flag, flow, ratio in zip(on_boundary, by_flow, by_ratio, strict=True)
     ]

@@ -110,7 +110,7 @@ def moves_an_edge(key: Array, law: Any, moves: Moves, sample: Sample, log_z: Arr
     owners = list(itertools.compress(_owners(law, itertools.count()), moves))
     kinds, groups = np.unique(owners, return_inverse=True)
     choices = np.vstack([np.ones(len(owners), bool), kinds[:, None] == owners])
-    found: Array = lax.scan(test, jnp.asarray(True), choices)[1]
+    found: Array = lax.scan(test, jnp.asarray(True), jnp.asarray(choices))[1]
     return found[1 + groups]
 
 

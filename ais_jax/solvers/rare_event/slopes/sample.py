@@ -43,6 +43,6 @@ def varied(tree: T, moves: Moves) -> tuple[list[Array], Callable[[list[Array]], 
     def rebuild(values: list[Array]) -> Any:
         new = iter(values)
         pairs = zip(leaves, moves, strict=True)
-        return structure.unflatten([next(new) if it else leaf for leaf, it in pairs])
+        return jax.tree.unflatten(structure, [next(new) if it else leaf for leaf, it in pairs])
 
     return list(itertools.compress(leaves, moves)), rebuild
