@@ -221,7 +221,7 @@ KINDS: dict[str, Kind] = {
     "rare_event": _plain(
         RareEvent,
         f"{_SOLVED} scores threshold=_threshold normals=_normals clues=_clues census=_census "
-        "constants=_constants design_points=_design component_shares=_shares",
+        "constants=_constants design_points=_design component_shares=_shares by_set=_by_set",
     ),
     "integral": _plain(
         Integral,

@@ -110,6 +110,8 @@ class RareEvent(Result):
     _design: DesignPoints | None = None
     _shares: Estimate | None = None
     _constants: tuple[int, ...] = static(default=())
+    # Each set's estimate over their mean. Its tangent carries each set's derivative.
+    _by_set: Array | None = None
 
     @property
     def estimate(self) -> Estimate:
