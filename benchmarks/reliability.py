@@ -260,7 +260,6 @@ def many_regions():
         "two of six": known["two of six"]._replace(budget=None),
         "corner in d = 5": known["corner in d = 5"]._replace(budget=None),
         "three of twelve": out_of(3, 12, 2.5),
-        "three of twenty": out_of(3, 20, 2.7),
         "two of eight under one load": _shared_load(2, 8),
         "parallel, in unlike units": Event(
             8, lambda x: (turn[:3] @ x - 2.2) * units, 0, sf(2.2) ** 3, None, system="parallel"

@@ -11,6 +11,7 @@ import pytest
 import ais_jax as aj
 from ais_jax.solvers.integral.result import IntegralHistory
 from ais_jax.solvers.posterior.modes import Mode
+from ais_jax.solvers.rare_event.design_points import DesignPoint
 from ais_jax.solvers.rare_event.regions import Region
 from ais_jax.tuning.result import TuningHistory
 
@@ -88,7 +89,9 @@ def test_names_and_signatures(path):
 
 
 def test_the_members_of_classes_that_have_no_public_name():
-    kinds = {kind.__name__: kind for kind in (IntegralHistory, Mode, Region, TuningHistory)}
+    kinds = {
+        kind.__name__: kind for kind in (DesignPoint, IntegralHistory, Mode, Region, TuningHistory)
+    }
     assert set(kinds) == set(PINNED[RETURNED])
     for name, (_, *members) in PINNED[RETURNED].items():
         assert [describe_member(kinds[name], name_in(it)) for it in members] == members

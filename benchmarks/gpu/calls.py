@@ -121,6 +121,7 @@ ENGINE = {
 SOLVERS = {
     "sample": solver(aj.sample, skewed, [0.0, 0.0], 20_000, truth=LOG_Z, quantity="log_z"),
     "probability": rare_event("auto", 5000),
+    "probability, subset": rare_event("subset", 20_000),
     "probability, kriging": rare_event("kriging", 300),
     **{
         f"integrate, {method}": solver(aj.integrate, bump, BOX, 20_000, method=method, truth=BUMP)

@@ -61,7 +61,8 @@ def probability(
     """P(score(X) ≥ threshold) for X from the nominal law, with a verdict and without tuning.
 
     It searches for every failure region, fits a mixture to them, freezes it, and spends the rest
-    of the budget on scrambled Sobol sets. The answer is ``result.estimate``. It needs no gradient.
+    of the budget on scrambled Sobol sets. Where design points do not describe the event, it turns
+    to subset simulation. The answer is ``result.estimate``. It needs no gradient.
     The call can be put inside ``jit`` and ``vmap``, without ``rtol`` or a black box.
     ``jax.grad`` gives the probability's derivatives, and ``sensitivity`` adds their error bars.
 
@@ -73,11 +74,14 @@ def probability(
             or OpenTURNS's, or a list or a dict of independent ones and of constants. With a dict,
             the score is given a dict, and the result has its names.
         threshold: One number.
-        budget: The most evaluations. By default it is 20,000, and up to 400,000 if the search is
-            still finding regions. The default stays at 20,000 for a black box, and inside ``jit``,
+        budget: The most evaluations. By default it is 20,000, and up to 400,000 if the event
+            needs more. The default stays at 20,000 for a black box, and inside ``jit``,
             ``vmap``, ``replicate`` and ``study``.
         args: Data for ``score``.
-        method: ``"auto"``, or ``"kriging"`` for a costly score in a few dimensions.
+        system: For a score that returns one value for each component, how many must reach the
+            threshold: ``"series"`` for any, ``"parallel"`` for all, or a number.
+        method: ``"auto"``, ``"subset"`` for subset simulation, whose default budget is 100,000
+            (200,000 beyond 30 dimensions), or ``"kriging"`` for a costly score in a few dimensions.
         rtol: Stop once the coefficient of variation is this small.
         checkpoint: A file in which the call is saved as it goes. The same call resumes from it,
             and goes on if it has a larger budget or a tighter tolerance.

@@ -40,7 +40,7 @@ class Found:
     """A design point in standard normal space.
 
     Attributes:
-        descent: The first that ended there.
+        descent: The first that ended there, or that of a component if one did.
         visits: How many did.
         at_limit: Which components of a system are at the threshold there.
     """
@@ -127,7 +127,9 @@ class DesignSearch:
                     continue
                 gaps = np.linalg.norm(places - descent.place, axis=1)
                 if gaps.min(initial=np.inf) < max(_SAME, 2 * descent.tolerance):
-                    found[gaps.argmin()].visits += 1
+                    (known := found[gaps.argmin()]).visits += 1
+                    if descent.component > known.descent.component:
+                        known.descent = descent
                 else:
                     found.append(Found(descent, 1, np.abs(own) < 10 * descent.tolerance))
                     places = np.vstack([places, descent.place])
