@@ -47,6 +47,7 @@ nav:
       - A posterior: sample.md
       - Hierarchies and many dimensions: annealing.md
       - A rare event: probability.md
+      - Design points and systems: systems.md
       - An integral: integrate.md
       - Reading the verdict: verdict.md
       - Plots: plots.md

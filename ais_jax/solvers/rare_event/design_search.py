@@ -26,8 +26,8 @@ _WIDTH = 16
 _STEP, _TOLERANCE = {8: 3e-4, 4: 3e-3}, {8: 1e-4, 4: 2e-3}
 _ROUGH = 0.15
 _MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
-# Points that are closer than this are one.
-_SAME = 0.05
+# Ends that are closer than this are one, and a descent that comes so near to an end has arrived.
+_SAME, _ARRIVED = 0.05, 0.01
 # These starts are the same for every key. The first is FORM's, beside the origin.
 _FIXED_STARTS, _FIXED_SCALE, _OFF_ORIGIN = 12, 2.5, 0.1
 _MOST_STARTS = 24
@@ -40,7 +40,7 @@ class Found:
     """A design point in standard normal space.
 
     Attributes:
-        descent: The first that ended there, or that of a component if one did.
+        descent: The first that ended there, with the component of any that had one.
         visits: How many did.
         at_limit: Which components of a system are at the threshold there.
     """
@@ -67,6 +67,7 @@ class DesignSearch:
     most_found: int = 0
     sign: int = 0
     is_exact: bool = True
+    _at_first: dict[bytes, Scored] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.dim, self.dtype = self.problem.nominal.dim, np.dtype(self.problem.nominal.dtype)
@@ -123,14 +124,13 @@ class DesignSearch:
                 descent.tell(self.sign * margin, self.sign * gradient)
                 is_rough = descent.tolerance == _ROUGH
                 descent.is_open &= descent.steps < (_MOST_ROUGH_STEPS if is_rough else _MOST_STEPS)
-                if not descent.has_converged:
-                    continue
                 gaps = np.linalg.norm(places - descent.place, axis=1)
-                if gaps.min(initial=np.inf) < max(_SAME, 2 * descent.tolerance):
+                same = max(_SAME, 2 * descent.tolerance) if descent.has_converged else _ARRIVED
+                if gaps.min(initial=np.inf) < same:
+                    descent.is_open, descent.has_converged = False, True
                     (known := found[gaps.argmin()]).visits += 1
-                    if descent.component > known.descent.component:
-                        known.descent = descent
-                else:
+                    known.descent.component = max(known.descent.component, descent.component)
+                elif descent.has_converged:
                     found.append(Found(descent, 1, np.abs(own) < 10 * descent.tolerance))
                     places = np.vstack([places, descent.place])
             running = [it for it in running if it.is_open]
@@ -197,8 +197,11 @@ class DesignSearch:
     def _by_differences(self, descent: Descent) -> list[np.ndarray]:
         step, problem = _STEP[self.dtype.itemsize], self.problem
         normals = descent.place[:, None] + step * np.eye(self.dim, self.dim + 1, 1)
-        scored = self.loop.once(lambda: problem.score(normals.astype(self.dtype)), self.dim + 1)
-        self.spent += self.dim + 1
+        # The components of a system all start from one place.
+        if (scored := self._at_first.get(name := descent.place.tobytes())) is None:
+            scored = self.loop.once(lambda: problem.score(normals.astype(self.dtype)), self.dim + 1)
+            self.spent += self.dim + 1
+            self._at_first |= {name: scored} if descent.component == descent.steps == 0 else {}
         chosen = np.full(self.dim + 1, descent.component, np.int32)
         margins, own = jax.device_get(
             jit(_margins)(scored, problem.threshold, self.balance, chosen)
