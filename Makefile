@@ -1,7 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4
+# The tests of one file share compiled programs, so one worker takes them all.
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+# Which tests `make test` runs, by their marks. Leave it empty for all.
+MARKS ?= not slow
 
 # For `make bench`. The newest JAX needs Python 3.12 or later, and an environment of its own.
 POSTERIORS ?= ../shared/posteriors
@@ -16,13 +19,13 @@ demo: $(VENV)/.base
 	$(BIN)/python -m ais_jax
 
 test: $(VENV)/.dev
-	$(PYTEST) --dist loadfile -m "not slow"
+	$(PYTEST) -m "$(MARKS)"
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
 
 test-core: $(VENV)/.test
-	$(PYTEST) --dist loadfile -m core
+	$(PYTEST) -m core
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -49,5 +52,5 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.bench $(VENV)/.dev $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

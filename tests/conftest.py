@@ -18,7 +18,7 @@ def pytest_configure(config):
     if hasattr(config, "cache"):
         sharing = {
             "jax_compilation_cache_dir": str(config.cache.mkdir("jax")),
-            "jax_persistent_cache_min_compile_time_secs": 0.2,
+            "jax_persistent_cache_min_compile_time_secs": 0.05,
         }
         for name, value in sharing.items():
             jax.config.update(name, value)
@@ -30,7 +30,7 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def room_to_compile():
     """Each compiled program holds memory maps, and Linux ends a process at 65,530 of them."""
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 30_000:
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 36_000:
         jax.clear_caches()
 
 
