@@ -249,7 +249,7 @@ KINDS: dict[str, Kind] = {
     "integral_stages": _plain(IntegralHistory, "num_evaluations size ess integral settled"),
     "tuning_history": _plain(TuningHistory, "loss ess log_z tempered skipped num_unusable"),
     "rare_event_clues": _plain(Clues, "log_nan log_uncovered is_late"),
-    "design_points": _plain(DesignPoints, "normals points beta factors at_limit"),
+    "design_points": _plain(DesignPoints, "normals points beta factors at_limit is_cut"),
     "box": _plain(Box, "low high is_finite layout"),
     "quantile_table": _plain(tabulating.Table, "z x start end bend least"),
     "layout": Kind(Layout, ("tree", "shapes"), _split_layout, _join_layout),

@@ -135,7 +135,8 @@ class Attempt:
 
     def _can_refit(self, problem: "Problem") -> bool:
         """Whether enough is left for a better fit than this one."""
-        return problem.budget - self.spent - self.reserved >= min(self.planned, 2 * self.spent)
+        needed = max(min(self.planned, 2 * self.spent), problem.least_budget)
+        return problem.budget - self.spent - self.reserved >= needed
 
     def _should_refit(self, problem: "Problem") -> bool:
         result, drawn = self.result, int(self.state.done) * self.final.size

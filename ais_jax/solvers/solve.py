@@ -7,7 +7,7 @@ draws the sets.
 """
 
 import abc
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -37,6 +37,7 @@ class Problem(Pytree):
     Attributes:
         budget: What a plain problem is given.
         cap: The most that one whose search goes on may spend. A given budget is its own cap.
+        least_budget: With less than this left, a call that goes on makes no new fit.
     """
 
     key: Array
@@ -44,6 +45,7 @@ class Problem(Pytree):
     budget: int = static()
     cap: int = static()
     on_nan: str = static()
+    least_budget: ClassVar[int] = 0
 
     def fit(self, loop: Loop) -> "FinalSets[Any]":
         """Search, and fit the proposal. Every evaluation is made through the loop."""

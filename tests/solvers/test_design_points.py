@@ -20,10 +20,10 @@ def solve(score, threshold, key=KEY, **options):
     return aj.probability(key, score, aj.Gaussian(np.zeros(2), 1.0), threshold, BUDGET, **options)
 
 
-def descend(margin, start, reach=1.0):
+def descend(margin, start):
     """With central differences, and so without compiling."""
-    descent, steps = Descent(start, 1e-4, reach), 1e-7 * np.eye(len(start))
-    while descent.is_open and descent.steps < 150:
+    descent, steps = Descent(start, 1e-4, 150), 1e-7 * np.eye(len(start))
+    while descent.is_open:
         at = descent.place
         descent.tell(margin(at), np.array([margin(at + h) - margin(at - h) for h in steps]) / 2e-7)
     assert descent.has_converged
@@ -78,6 +78,7 @@ def test_a_circle_has_one_design_point_and_a_common_event_a_negative_index():
     (point,) = solve(lambda x: x[0], -1).design_points
     assert point.beta == pytest.approx(-1)
     np.testing.assert_allclose(point.point, [-1, 0], atol=1e-6)
+    assert [it.beta for it in solve(lambda x: x[0], 0).design_points] == [0]
 
 
 def test_a_likelier_region_without_a_design_point_is_pointed_out():
@@ -85,6 +86,38 @@ def test_a_likelier_region_without_a_design_point_is_pointed_out():
     assert [it.beta for it in result.design_points] == pytest.approx([4])
     assert warning_about(result, "likelier than any design point")
     assert result.reliable
+
+
+def test_a_design_point_midway_between_two_others_is_kept():
+    def score(x):
+        return jnp.max(jnp.array([x[0], x[1], (x[0] + x[1]) / 2**0.5]))
+
+    for key in jax.random.split(KEY, 5):
+        assert [it.beta for it in solve(score, 3, key).design_points] == pytest.approx([3] * 3)
+
+
+@pytest.mark.parametrize("digits", [3, 4, 6])
+def test_a_black_box_that_rounds_its_values_has_one_design_point(digits):
+    box = aj.BlackBox(lambda x: np.round(x @ [0.6, 0.8], digits), vectorized=True)
+    (point,) = solve(box, 3).design_points
+    assert point.beta == pytest.approx(3, abs=0.01)
+    np.testing.assert_allclose(point.point, [1.8, 2.4], atol=300 * 10.0**-digits + 2e-3)
+
+
+def test_a_component_that_is_nan_hides_no_other():
+    def score(x):
+        return jnp.array([jnp.sqrt(x[0] + 1) - 6**0.5, -x[0] - 4.5])
+
+    result = solve(score, 0, system="series", on_nan="zero")
+    assert_right(result.estimate, sf(5) + sf(4.5), 0.02 * sf(4.5))
+    assert [it.beta for it in result.design_points] == pytest.approx([4.5, 5], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_discrete_input_has_no_design_point_to_mislead():
+    result = aj.probability(KEY, jnp.sum, [stats.poisson(3), stats.norm()], 12, BUDGET)
+    assert result.design_points == []
+    assert "an input is discrete" in str(result)
 
 
 def loads(x):

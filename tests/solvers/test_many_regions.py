@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import ais_jax as aj
 from ais_jax.proposals.noise import Noise
+from ais_jax.solvers.rare_event import problem
 from ais_jax.solvers.rare_event.shifted import ShiftedNormals
 from ais_jax.solvers.rare_event.subset import LEAST_BUDGET, SubsetBudget
 from benchmarks.reliability import further, out_of
@@ -94,6 +95,19 @@ def test_a_count_has_no_design_points_and_is_left_to_subset_simulation():
     assert_right(result.estimate, PAIRS.probability, 0.3 * PAIRS.probability)
     assert (result.proposal, result.design_points, result.regions) == (None, [], [])
     assert result.num_evaluations <= 100_000
+
+
+@pytest.mark.slow
+def test_subset_simulation_does_not_pass_without_a_region_that_learning_had_found(monkeypatch):
+    def score(x):
+        return jnp.sort(x[1:])[-2] + 2 * x[0]
+
+    nominal, shock = [stats.poisson(1e-4), *[stats.norm()] * 9], stats.poisson(1e-4)
+    truth = sum(shock.pmf(k) * stats.binom.sf(1, 9, sf(3 - 2 * k)) for k in range(3))
+    monkeypatch.setattr(problem, "_MOST_ATTEMPTS", 1)
+    for seed in range(6):
+        result = aj.probability(jax.random.key(seed), score, nominal, 3)
+        assert not result.reliable or abs(np.log(result.estimate.value / truth)) < 5 * result.cv
 
 
 @pytest.mark.slow

@@ -27,8 +27,44 @@ from ais_jax.solvers.rare_event.survey import Strays
 _REMEDY = "Raise the budget, or make the score rise steadily towards the event."
 # A region of less than this share does not show that others of its kind would matter.
 _TELLING_SHARE = 0.01
+# Subset simulation has neglected a component if it puts less than this share of its mass there.
+_NEGLECTED = 0.25
 # Rounding by this share of the range of the failing draws moves the probability by about 1%.
 _COARSEST_ROUNDING = 2e-3
+
+
+class Audit(Pytree):
+    """Fresh draws of a mixture that is poor as a whole, but may fit a region that chains miss.
+
+    Attributes:
+        log_weights: Theirs in the event.
+    """
+
+    mixture: LayeredMixture
+    normals: Array
+    log_weights: Array
+
+    def log_lost(self, normals: Array, log_weights: Array) -> Array:
+        """A lower bound on what these final sets lack, where they neglect a component."""
+        columns = normals.swapaxes(0, 1).reshape(self.mixture.dim, -1)
+        own = self._terms(self.normals, self.log_weights)
+        theirs = self._terms(columns, log_weights.ravel())
+        is_neglected = (log_sum(theirs) < log_sum(own) + float(np.log(_NEGLECTED)))[:, None]
+        own, theirs = (log_sum(jnp.where(is_neglected, it, -jnp.inf).T) for it in (own, theirs))
+        return _log_excess(own, log_sum(theirs))
+
+    def _terms(self, normals: Array, log_weights: Array) -> Array:
+        """A row for each component, whose sum estimates the probability that it stands for."""
+        log_parts = self.mixture.log_parts(normals)
+        log_claims = log_parts + self.mixture.log_weights(log_parts)
+        return log_claims + log_weights - float(np.log(len(log_weights)))
+
+
+def _log_excess(log_terms: Array, log_other: Array) -> Array:
+    """By how much the sum of these terms, less three standard errors, exceeds another figure."""
+    log_least = log_sum(log_terms) + jnp.log1p(-jnp.minimum(3 * ess(log_terms) ** -0.5, 1))
+    share = -jnp.expm1(log_other - log_least)
+    return jnp.where(share > 0, log_least + jnp.log(share), -jnp.inf)
 
 
 class Fitted(Pytree):
@@ -36,6 +72,7 @@ class Fitted(Pytree):
 
     Attributes:
         missing: The share of the probability that the proposal is thought to lack.
+        audit: Draws of a learnt mixture whose place subset simulation has taken.
         is_latest: Which of a learnt mixture's components the last wave of climbers found.
     """
 
@@ -47,6 +84,7 @@ class Fitted(Pytree):
     census: Census | None = None
     strays: Strays | None = None
     is_latest: Array | None = None
+    audit: Audit | None = None
 
     @classmethod
     def of(cls, search: Search, fit: RegionFit, census: Census | None) -> Self:
@@ -61,6 +99,13 @@ class Fitted(Pytree):
         """Scouts alone."""
         faults = scored.noted_in(Faults.none(len(scored.points), normals.dtype))
         return cls(None, Scouts.of(normals, scored, threshold), faults, jnp.int32(len(normals.T)))
+
+    @property
+    def learnt(self) -> LayeredMixture | None:
+        """The learnt mixture that it has, or has given up."""
+        if isinstance(self.proposal, LayeredMixture):
+            return self.proposal
+        return None if self.audit is None else self.audit.mixture
 
 
 def _is_latest(waves: Array, step: Array, count: int) -> Array:
@@ -85,17 +130,19 @@ class Clues(Pytree):
     is_late: Array
 
     @classmethod
-    def of(cls, fitted: Fitted, log_total: Array, log_estimate: Array) -> Self:
-        """``log_total`` is the log of the sum of the final weights in the event."""
+    def of(cls, fitted: Fitted, normals: Array, log_weights: Array) -> Self:
+        """From the final sets' columns, and their weights in the event."""
+        log_total = log_sum(log_weights.ravel())
         scouts, strays, proposal = fitted.scouts, fitted.strays, fitted.proposal
         kinds = jnp.where(jnp.stack([scouts.is_nan, scouts.fails]), scouts.log_weights, -jnp.inf)
-        log_nan, log_failing = log_sum(kinds)
+        log_nan = log_sum(kinds[0])
         if proposal is None:
-            # The scouts' own estimate, less three standard errors, is a lower bound.
-            log_least = log_failing + jnp.log1p(-jnp.minimum(3 * ess(kinds[1]) ** -0.5, 1))
-            excess = -jnp.expm1(jnp.minimum(log_estimate - log_least, 0))
-            log_excess = jnp.where(excess > 0, log_least + jnp.log(excess), -jnp.inf)
-            return cls(log_nan, log_excess, jnp.zeros(1, bool))
+            log_uncovered = _log_excess(kinds[1], log_total - float(np.log(log_weights.size)))
+            if fitted.audit is not None:
+                log_uncovered = jnp.maximum(
+                    log_uncovered, fitted.audit.log_lost(normals, log_weights)
+                )
+            return cls(log_nan, log_uncovered, jnp.zeros(1, bool))
         # One final draw at such a place would outweigh all the others.
         is_uncovered = proposal.log_weights(proposal.log_parts(scouts.normals)) > log_total
         log_uncovered = log_sum(jnp.where(is_uncovered, kinds[1], -jnp.inf))
@@ -107,11 +154,17 @@ class Clues(Pytree):
         is_late = fitted.is_latest & (scouts.fails & ~is_explained).any() & ~proposal.is_nominal
         return cls(log_nan, jnp.maximum(log_uncovered, log_sum(abandoned)), is_late)
 
+    def is_uncovered(self, log_estimate: Estimate) -> Array:
+        """Whether the part that the final sample hardly reaches exceeds two standard errors."""
+        uncovered = jnp.exp(self.log_uncovered - log_estimate.value)
+        return jnp.logical_and(
+            jnp.isfinite(log_estimate.value), uncovered > 2 * log_estimate.stderr
+        )
+
     def findings(
         self, log_estimate: Estimate, shares: Array, census: Census | None
     ) -> list[Finding]:
         """Signs of a region that the estimate lacks, given the shares of a ``Grouping``."""
-        uncovered = jnp.exp(self.log_uncovered - log_estimate.value)
         # Late components in a region that was known before are no news.
         is_news = self.is_late & (shares > _TELLING_SHARE)
         count = jnp.sum(shares > 0)
@@ -128,10 +181,10 @@ class Clues(Pytree):
             searches = [incomplete, late.unless(incomplete.raised)]
         return [
             Finding(
-                jnp.isfinite(log_estimate.value) & (uncovered > 2 * log_estimate.stderr),
+                self.is_uncovered(log_estimate),
                 "Earlier draws met a part of the event that the final sample hardly reaches, and "
                 "put it at {ratio:.2g} times the estimate. " + _REMEDY,
-                ratio=uncovered,
+                ratio=jnp.exp(self.log_uncovered - log_estimate.value),
             ),
             *searches,
         ]

@@ -60,13 +60,14 @@ class Balance(Pytree):
 
     @compiled()
     def guide(self, scored: Scored) -> Scored:
-        """With scores that rise towards every component alike, and give the same event."""
+        """With guides that rise towards every component alike, even where another is NaN."""
         assert scored.components is not None
         threshold, margins = self.system.threshold, self.margins(scored.components)
-        scores = threshold + (1 + jnp.abs(threshold)) * self.system.deciding(margins)
-        below = jnp.minimum(scores, threshold - jnp.abs(threshold) * np.finfo(scores.dtype).eps)
-        scores = jnp.where(scored.fails(threshold), jnp.maximum(scores, threshold), below)
-        return Scored(scored.points, jnp.where(jnp.isnan(scored.scores), jnp.nan, scores))
+        guides = threshold + (1 + jnp.abs(threshold)) * self.system.deciding(margins)
+        # Rounding must not move a point across the threshold.
+        below = jnp.fmin(guides, threshold - jnp.abs(threshold) * np.finfo(guides.dtype).eps)
+        guides = jnp.where(scored.fails(threshold), jnp.fmax(guides, threshold), below)
+        return Scored(scored.points, scored.scores, None, guides)
 
 
 def shares_of(fails: Array, log_weights: Array) -> Estimate:

@@ -42,6 +42,7 @@ class Descent:
     Attributes:
         place: Where to look next, and at last the design point.
         tolerance: How near to that it must come.
+        steps_left: After so many more it is given up.
         reach: The longest next step.
         clearance: How far from a kink a gradient can be measured.
         component: The one component of a system that it follows, or −1 for the whole.
@@ -49,10 +50,10 @@ class Descent:
 
     place: np.ndarray
     tolerance: float
+    steps_left: int
     reach: float = 1.0
     clearance: float = 0.0
     component: int = -1
-    steps: int = 0
     is_open: bool = True
     has_converged: bool = False
     _planes: list[_Plane] = dataclasses.field(default_factory=list)
@@ -61,7 +62,8 @@ class Descent:
 
     def tell(self, margin: float, gradient: np.ndarray) -> None:
         """Take one step."""
-        self.steps += 1
+        self.steps_left -= 1
+        self.is_open = self.steps_left > 0
         with np.errstate(all="ignore"):
             normal = gradient / np.abs(gradient).max()
             gap = -margin / np.abs(gradient).max() / np.linalg.norm(normal)
@@ -73,7 +75,9 @@ class Descent:
             plane.distrust *= _STALE if gap < self.tolerance**2 else _AGEING
         self._planes.append(_Plane(normal, normal @ self.place + gap, self.place))
         goal, active = self._goal()
-        spread = max((np.linalg.norm(goal - it.place) for it in active), default=np.inf)
+        # No plane holds a goal at the origin, which may itself be on the edge.
+        active = active or self._planes[-1:]
+        spread = max(np.linalg.norm(goal - it.place) for it in active)
         if spread <= (self.tolerance + 5 * self.clearance) * len(active) ** 1.5:
             found = _nearest(active, np.zeros(len(active)))
             self.place = goal if found is None else found[0]
@@ -113,7 +117,7 @@ class Descent:
     def _retreat(self) -> None:
         """From a place where the score is flat or undefined."""
         self._retreats += 1
-        self.is_open = bool(self._planes) and self._retreats <= _MOST_RETREATS
+        self.is_open &= bool(self._planes) and self._retreats <= _MOST_RETREATS
         self._step = self._step / 2
         self.place, self.reach = self.place - self._step, float(np.linalg.norm(self._step))
 

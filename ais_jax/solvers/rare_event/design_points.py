@@ -22,6 +22,8 @@ _TIE = 1e-6
 # A draw this near to a point's tangent plane has entered its region.
 _SHY = 0.1
 _TELLING_SHARE = 0.1
+# The step of the central differences that give the inputs' gradients. It survives float32.
+_STEP = 0.02
 
 
 class DesignPoint(NamedTuple):
@@ -44,19 +46,25 @@ class DesignPoint(NamedTuple):
 
 
 class DesignPoints(Pytree):
-    """A row for each point, the likeliest first. Spare rows have an infinite ``beta``."""
+    """A row for each point, the likeliest first. Spare rows have an infinite ``beta``.
+
+    Attributes:
+        factors: Those of a discrete input are NaN.
+        is_cut: Whether the evaluations ran out before the search had followed its main starts.
+    """
 
     normals: Array
     points: Array
     beta: Array
     factors: Array
     at_limit: Array
+    is_cut: Array
 
     @classmethod
     def of(
-        cls, nominal: Nominal, places: np.ndarray, sign: int, at_limit: np.ndarray, step: float
+        cls, nominal: Nominal, places: np.ndarray, sign: int, at_limit: np.ndarray, is_cut: bool
     ) -> Self:
-        """From rows of standard normals, and the step of a finite difference."""
+        """From rows of standard normals."""
         radii = np.linalg.norm(places, axis=1)
         order = np.argsort(radii)
         ties = np.cumsum(np.diff(radii[order], prepend=0) > _TIE)
@@ -67,15 +75,20 @@ class DesignPoints(Pytree):
         beta, flags = np.full(room, np.inf), np.zeros((room, *at_limit.shape[1:]), bool)
         for row, (k, radius) in enumerate(zip(order, np.sort(radii), strict=True)):
             normals[row], beta[row], flags[row] = places[k], sign * radius, at_limit[k]
-            points[row], factors[row] = _at(nominal, places[k], step)
+            points[row], factors[row] = _at(nominal, places[k])
         figures = (it.astype(nominal.dtype) for it in (normals, points, beta, factors))
-        return cls(*jax.device_put((*figures, flags)))
+        return cls(*jax.device_put((*figures, flags, np.bool_(is_cut))))
 
     @property
     def places(self) -> np.ndarray:
         """The rows of ``normals`` that are in use."""
         places: np.ndarray = np.asarray(self.normals)[np.isfinite(np.asarray(self.beta))]
         return places
+
+    @property
+    def has_discrete_input(self) -> bool:
+        """A descent leaves such an input at its median, so its end need not be the likeliest."""
+        return bool(np.isnan(np.asarray(self.factors)).any())
 
     def unvisited(self, normals: np.ndarray, fails: np.ndarray, log_estimate: float) -> Finding:
         """Whether the failing draws, in sets of columns, leave out a region that matters."""
@@ -94,8 +107,8 @@ class DesignPoints(Pytree):
         return Finding(
             fails.any() and outweighs(places, is_missed, _TELLING_SHARE),
             "No final draw entered the failure region of design point {number}, so the estimate "
-            "may be far too low. Raise the budget, and give several limit states apart, with "
-            "system=.",
+            "may be far too low. Raise the budget. If the score combines several limit states, "
+            "return them apart, with system=.",
             number=np.argmax(np.append(is_missed, True)) + 1,
         )
 
@@ -112,15 +125,20 @@ class DesignPoints(Pytree):
                 tuple(components[k] for k in np.flatnonzero(flags)),
             )
             for point, beta, factors, flags in rows
-            if np.isfinite(beta)
+            if np.isfinite(beta) and not self.has_discrete_input
         ]
 
     def table(self, layout: Layout, components: list[Any]) -> tuple[Rows | None, str]:
         """The first points side by side, and a line on whatever is left out."""
+        cut = " The budget was too small to look for more." * bool(self.is_cut)
+        if self.has_discrete_input:
+            return None, "There are no design points, since an input is discrete."
         if not (every := self.listed(layout, components)):
-            return None, ""
+            return None, "No design point was found." + cut
         shown, names = every[:_POINTS_SHOWN], layout.names()
         points, factors = (np.asarray(it)[: len(shown)].T for it in (self.points, self.factors))
+        # An input of no importance whose median is 0 would show its rounding.
+        points = np.where((factors < 1e-20) & (np.abs(points) < 1e-14), 0, points)
         inputs = np.sort(np.argsort(-factors.max(axis=1), kind="stable")[:_INPUTS_SHOWN])
         rows = [["design point", *(str(k + 1) for k in range(len(shown)))]]
         if components:
@@ -133,7 +151,9 @@ class DesignPoints(Pytree):
         parts = " and ".join(
             f"{some} of {whole} {what}" for what, some, whole in counts if some < whole
         )
-        return rows, "Importance factors are in brackets." + f" Shown are {parts}." * bool(parts)
+        return rows, "Importance factors are in brackets." + f" Shown are {parts}." * bool(
+            parts
+        ) + cut
 
 
 def outweighs(places: np.ndarray, are_chosen: np.ndarray, share: float) -> bool:
@@ -147,16 +167,18 @@ def outweighs(places: np.ndarray, are_chosen: np.ndarray, share: float) -> bool:
 _place = compiled(once=True)(Nominal.place)
 
 
-def _at(nominal: Nominal, place: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+def _at(nominal: Nominal, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inputs at a place, and their importance factors.
 
     An input's normal score is the place's distance along that input's own gradient. So with
     dependent inputs the factors do not depend on their order (Lebrun and Dutfoy, 2009).
     """
-    normals = place[:, None] + step * np.eye(len(place), len(place) + 1, 1)
+    steps, tiny = _STEP * np.eye(len(place)), np.finfo(float).tiny
+    normals = place[:, None] + np.hstack([0 * steps[:, :1], steps, -steps])
     points = np.asarray(_place(nominal, normals.astype(nominal.dtype)), float)
-    slopes = points[:, 1:] - points[:, :1]
-    tiny = np.finfo(float).tiny
-    slopes /= np.maximum(np.abs(slopes).max(axis=1, keepdims=True), tiny)
+    above, below = np.split(points[:, 1:], 2, axis=1)
+    slopes = (above - below) / np.maximum(np.abs(above - below).max(axis=1, keepdims=True), tiny)
     squares = (slopes @ place) ** 2 / np.maximum(np.sum(slopes**2, axis=1), tiny)
-    return points[:, 0], squares / max(squares.sum(), tiny)
+    is_discrete = (above == points[:, :1]).all(axis=1) | (below == points[:, :1]).all(axis=1)
+    is_discrete[[*nominal.constants]] = False
+    return points[:, 0], np.where(is_discrete, np.nan, squares / max(squares.sum(), tiny))

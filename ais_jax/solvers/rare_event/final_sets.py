@@ -123,7 +123,7 @@ def sobol_set(key: Array, number: Array, proposal: Any, size: int) -> tuple[Arra
 
 def arrays_of(normals: Array, log_weights: Array, scored: Scored, threshold: Array) -> Arrays:
     """What a set keeps. Of a system's components that is only which have failed."""
-    points, scores, components = scored
+    points, scores, components, _ = scored
     arrays = {"normals": normals, "log_weights": log_weights, "points": points, "scores": scores}
     return arrays if components is None else arrays | {"failed": components >= threshold}
 
@@ -173,7 +173,7 @@ def _conclude(
     tail = TailFit.of(log_weights, result._record.tail_size)
     unseen = 1.0 if is_resampled else tail.unseen()
     tail = tail.replace(shape=jnp.full_like(tail.shape, jnp.inf)) if is_resampled else tail
-    clues = checks.Clues.of(fit, log_sum(log_weights), result.log_z.value)
+    clues = checks.Clues.of(fit, sets.draws["normals"], in_event[1])
     log_z = _with_allowances(result.log_z, log_weights, unseen)
     log_nan = log_sum(jnp.where(jnp.isnan(scores), nominal.ravel(), -jnp.inf))
     log_nan = jnp.maximum(clues.log_nan, log_nan - float(np.log(nominal.size)))

@@ -1,6 +1,7 @@
 """The problems that ``probability`` solves, one for each ``method``."""
 
 import math
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from ais_jax.solvers.rare_event.nominal import Nominal
 from ais_jax.solvers.rare_event.result import RareEvent
 from ais_jax.solvers.rare_event.route import Route
 from ais_jax.solvers.rare_event.space import Scored
+from ais_jax.solvers.rare_event.subset import LEAST_BUDGET
 from ais_jax.solvers.rare_event.subset_sets import SubsetSets
 from ais_jax.solvers.solve import Problem
 
@@ -89,14 +91,19 @@ class EventProblem(Problem):
     def refit(self, earlier: Attempt) -> EventSets:
         if self.budget >= min(earlier.planned, 2 * earlier.spent):
             return self.fit(earlier.loop, earlier.spent)
-        further = further_budget(self.nominal.dim)
+        further, result = further_budget(self.nominal.dim), earlier.result
+        if isinstance(earlier.final, SubsetSets) and result._clues.is_uncovered(result.log_z):
+            route = Route(self.replace(budget=min(further, self.cap)), earlier.loop)
+            route.may_use_subsets = False
+            return route.automatic()
         is_first = not earlier.earlier and 3 * earlier.spent < further
         if is_first and _effective_share(earlier) > _PROMISING_SHARE:
             budget = min(further - earlier.spent, self.cap)
             return self.replace(budget=budget, cap=budget).fit(earlier.loop, earlier.spent)
         budget = further - earlier.spent if 1.5 * earlier.spent < further else further
         budget = self.cap if earlier.earlier else min(budget, self.cap)
-        return Route(self.replace(budget=budget), earlier.loop).subset()
+        assert isinstance(earlier.final, EventSets)
+        return Route(self.replace(budget=budget), earlier.loop).subset(earlier.final.fitted.learnt)
 
     def excess(self, result: RareEvent) -> float:
         return math.inf if self.rtol is None else (float(result.cv) / self.rtol) ** 2
@@ -105,12 +112,19 @@ class EventProblem(Problem):
 class SubsetProblem(EventProblem):
     """Subset simulation alone."""
 
+    least_budget: ClassVar[int] = LEAST_BUDGET
+
     @staticmethod
     def usual_budget(dim: int) -> int:
         return further_budget(dim)
 
     def fit(self, loop: Loop, least: float = 0) -> EventSets:
-        return Route(self, loop).subset()
+        sets = Route(self, loop).subset()
+        if self.rtol is not None and loop.may_grow:
+            sets.count = max(
+                (self.budget - int(sets.fitted.num_evaluations)) // sets.size, sets.count
+            )
+        return sets
 
 
 def _effective_share(attempt: Attempt) -> float:

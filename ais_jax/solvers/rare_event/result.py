@@ -258,14 +258,14 @@ class RareEvent(Result):
         return report.describe(self, self._table(), below=below, line=line)
 
     def _notes(self) -> list[Finding]:
-        if self._design is None or self.ess.ndim or is_traced(self):
+        if self._design is None or self.ess.ndim or is_traced(self) or not self.design_points:
             return super()._notes()
         radii = np.linalg.norm(np.asarray(self._normals), axis=1).ravel()
         nearest = radii.min(where=np.asarray(self._once(_weights)) > 0, initial=np.inf)
         hidden = Finding(
             nearest + 0.01 < np.asarray(self._design.beta)[0] < np.inf,
             "A draw in the event lies at β = {beta:.2f}, which is likelier than any design point. "
-            "The edge there may be a jump, which no gradient leads to: see regions.",
+            "The edge there may be a jump, or the budget too small to converge it: see regions.",
             fatal=False,
             beta=nearest,
         )

@@ -8,6 +8,7 @@ simulation takes over.
 from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ais_jax._compiling import compiled
@@ -15,14 +16,15 @@ from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.census import Census
 from ais_jax.solvers.rare_event import counting, subset
 from ais_jax.solvers.rare_event.budget import MANY_DIMENSIONS, STEPS, EventBudget, further_budget
-from ais_jax.solvers.rare_event.checks import Fitted
+from ais_jax.solvers.rare_event.checks import Audit, Fitted
 from ais_jax.solvers.rare_event.design_points import DesignPoints
 from ais_jax.solvers.rare_event.design_search import DesignSearch
-from ais_jax.solvers.rare_event.final_sets import EventSets
+from ais_jax.solvers.rare_event.final_sets import EventSets, sobol_set
 from ais_jax.solvers.rare_event.fit import RegionFit
 from ais_jax.solvers.rare_event.gaps import MANY_POINTS, lacks, means_of, shares_components
 from ais_jax.solvers.rare_event.many_regions import ManyRegions, fit_many_regions
 from ais_jax.solvers.rare_event.phases import Phases
+from ais_jax.solvers.rare_event.proposal import LayeredMixture
 from ais_jax.solvers.rare_event.search import Search
 from ais_jax.solvers.rare_event.subset_sets import SubsetSets
 from ais_jax.solvers.solve import phase_keys, power_of_two
@@ -55,6 +57,7 @@ class Route:
     """
 
     descents: DesignSearch
+    may_use_subsets = True
 
     def __init__(self, problem: "EventProblem", loop: Loop, wanted: float | None = None) -> None:
         self.problem, self.loop, self.discarded = problem, loop, 0
@@ -72,13 +75,13 @@ class Route:
         fitted = _fitted(search, self.phases.learn(search, plan))
         return EventSets(problem, self.key, fitted, self._sets(plan), plan.set_size, None)
 
-    def subset(self) -> EventSets:
+    def subset(self, learnt: LayeredMixture | None = None) -> EventSets:
         """Subset simulation, after scouts that can show a region that it has missed."""
         problem, count = self.problem, subset.SubsetBudget.scouts(self.problem.budget)
         normals, scored = self.phases.scout(self.dim, self.dtype, count, is_saved=False)
         fitted = Fitted.of_scouts(normals, scored, problem.threshold)
         self.descents = DesignSearch(problem, self.loop, self.phases.balance)
-        return self._counted(self._by_subsets(fitted, problem.budget - 4 * count))
+        return self._counted(self._by_subsets(fitted, learnt, problem.budget - 4 * count))
 
     def _from_climbers(self, plan: EventBudget) -> EventSets:
         problem, phases = self.problem, self.phases
@@ -120,7 +123,11 @@ class Route:
             if many.efficiency > rival or lacks(fit, many.places):
                 return self._at_design_points(fitted, many)
             design = self._list(fitted, many) if is_crowded else design
-        if fit.efficiency < _HOPELESS and (sets := self._try_subsets(fitted)):
+        # A poor mixture that also lacks regions gains less from a longer search than chains do.
+        is_lacking = not plan.survey and not _suffices(fitted.census)
+        if fit.efficiency < (_POOR if is_lacking and has_room else _HOPELESS) and (
+            sets := self._try_subsets(fitted)
+        ):
             return sets
 
         # The search and the fit are made again, larger, for as long as regions turn up.
@@ -161,14 +168,22 @@ class Route:
 
     def _try_subsets(self, fitted: Fitted) -> EventSets | None:
         """Subset simulation, if enough is left for it and its pilot reaches the event."""
-        if (left := self._left(fitted, further_budget(self.dim))) < _LEAST_FOR_SUBSET:
+        left = self._left(fitted, further_budget(self.dim))
+        if left < _LEAST_FOR_SUBSET or not self.may_use_subsets:
             return None
-        if (sets := self._by_subsets(fitted, left)).pilot.has_arrived:
+        if (sets := self._by_subsets(fitted, fitted.learnt, left)).pilot.has_arrived:
             return sets
         self.discarded += int(sets.fitted.num_evaluations) - int(fitted.num_evaluations)
         return None
 
-    def _by_subsets(self, fitted: Fitted, total: int) -> SubsetSets:
+    def _by_subsets(self, fitted: Fitted, learnt: LayeredMixture | None, total: int) -> SubsetSets:
+        if learnt is not None:
+            size, problem = min(power_of_two(total // 16), 2 * _LARGEST_SET), self.problem
+            normals, log_weights = sobol_set(phase_keys(self.key, 3)[2], jnp.int32(0), learnt, size)
+            fails = self.loop.once(lambda: problem.score(normals), size).fails(problem.threshold)
+            audit = Audit(learnt, normals, jnp.where(fails, log_weights, -jnp.inf))
+            fitted, total = fitted.replace(audit=audit), total - size
+            self.discarded += size
         allowance, balance = total // _FOR_SUBSET_DESIGN, self.phases.balance
         sets = SubsetSets.of(self.problem, self.key, self.loop, fitted, balance, total - allowance)
         if self.loop.may_grow:

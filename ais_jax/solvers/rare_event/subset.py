@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from ais_jax._compiling import compiled
-from ais_jax._pytree import Pytree, put, static, when
+from ais_jax._pytree import Pytree, put, select, static, when
 from ais_jax.functions.faults import Faults
 from ais_jax.kernels.markov import crank_nicolson, jitter
 from ais_jax.kernels.noise import fold_in
@@ -27,6 +27,8 @@ from ais_jax.solvers.solve import require_budget
 LEAST_BUDGET = 5000
 # The pilot makes so many moves at each level, and one state in as many reaches the next.
 _MOVES, _MOST_MOVES = 10, 24
+# It spends up to so many further stages on plateaus.
+_PATIENCE = 6
 _ACCEPTANCE, _FIRST_ANGLE = 0.4, 0.8
 _SCOUTING, _PILOT = 0.04, 0.25
 _FEWEST_REPEATS, _USUAL_REPEATS, _SHORTEST_REPEAT, _LONGEST_REPEAT = 10, 16, 3000, 20_000
@@ -206,13 +208,16 @@ class Splitting(Pytree):
         stage = self.stage + 1
         levels = put(self.levels, stage, self._next_level()) if self.is_pilot else self.levels
         states, share = self._reaching(levels[stage], len(self.states.ranks))
-        return self.replace(
+        raised = self.replace(
             levels=levels,
             stage=stage,
             states=states,
             log_chance=self.log_chance + jnp.log(share),
             is_done=(levels[stage] >= self.threshold) | (share == 0),
         )
+        # The way off a plateau may be too rare for one stage of the pilot, and not for the repeats.
+        waits = self.is_pilot and (share == 0) & (self.steps < _MOVES * (stage + _PATIENCE))
+        return select(waits, self, raised)
 
     def _next_level(self) -> Array:
         ranks = self.history.ranks[:_MOVES].ravel()

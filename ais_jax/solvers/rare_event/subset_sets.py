@@ -3,6 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -130,7 +131,8 @@ def _climb(
 @compiled(once=True)
 def _after_pilot(fitted: Fitted, pilot: Splitting) -> Fitted:
     spent = fitted.num_evaluations + pilot.steps * len(pilot.states.ranks)
-    return Fitted(None, fitted.scouts, fitted.faults.followed_by(pilot.faults), spent)
+    faults = fitted.faults.followed_by(pilot.faults)
+    return Fitted(None, fitted.scouts, faults, spent, audit=fitted.audit)
 
 
 @compiled(static=2, donate=0)
@@ -159,8 +161,14 @@ def _as_repeats(result: RareEvent, draws: Arrays) -> dict[str, Any]:
     )
     log_nan = jnp.maximum(clues.log_nan, log_sum(draws["log_nan"]) - float(np.log(count)))
     spent = result.num_evaluations - len(result.scores) + draws["spent"].sum()
+    size, shares = jnp.minimum(result.log_z.stderr**-2, result.ess), result._shares
+    if shares is not None:
+        # A region that few repeats have met leaves little spread among them.
+        least = jax.tree.map(lambda p: jnp.sqrt((p * (1 - p) + 1 / size) / size), shares.value)
+        shares = shares.replace(stderr=jax.tree.map(jnp.fmax, shares.stderr, least))
     return {
-        "ess": jnp.minimum(result.log_z.stderr**-2, result.ess),
+        "ess": size,
+        "_shares": shares,
         "num_evaluations": spent.astype(result.num_evaluations.dtype),
         "_clues": clues.replace(log_nan=log_nan),
         "_findings": [uneven],
