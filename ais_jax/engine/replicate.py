@@ -44,7 +44,7 @@ from ais_jax.runtime.chunks import (
 )
 from ais_jax.runtime.devices import require_same
 from ais_jax.runtime.entry_points import in_dtype, resumable
-from ais_jax.runtime.loop import as_one_of_many, progress_bar
+from ais_jax.runtime.loop import as_one_of_many, joining, progress_bar
 from ais_jax.saving.leaves import leaf_names
 
 # In bytes. A hopeless number of runs is refused before their keys are made.
@@ -105,10 +105,11 @@ def replicate(
         budget = as_budget(schedule)
         problem = {"key": key, "budget": budget} | ({"datasets": data} if data else {})
         saved = _open(checkpoint, {"solver or target": Code((solve, target))}, problem)
-        return _replicate_calls(
-            lambda key, *row: solve_once(solve, key, target, budget, *row),
-            *(Runs.of(key, count, data), budget, saved),
-        )
+        with joining(saved):
+            return _replicate_calls(
+                lambda key, *row: solve_once(solve, key, target, budget, *row),
+                *(Runs.of(key, count, data), budget, saved),
+            )
     checked = own_method(method) or as_method(method)
     given = as_target(target), checked, as_schedule(schedule), checkpoint, options
     if data:

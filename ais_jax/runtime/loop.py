@@ -33,6 +33,7 @@ _CHUNK_SECONDS = 0.2
 _SECONDS_UNSEEN = 3
 
 _IS_ONE_OF_MANY = ContextVar("is_one_of_many", default=False)
+_JOINS_VERSION_1 = ContextVar("joins_version_1", default=False)
 
 
 @dataclasses.dataclass
@@ -227,6 +228,21 @@ def as_one_of_many() -> Iterator[None]:
 def is_one_of_many() -> bool:
     """Whether this call is inside :func:`as_one_of_many`."""
     return _IS_ONE_OF_MANY.get()
+
+
+@contextlib.contextmanager
+def joining(saved: Checkpoint | None) -> Iterator[None]:
+    """Meanwhile a call is a replicate that will be stacked with those in this checkpoint."""
+    token = _JOINS_VERSION_1.set(saved is not None and saved.began_in_version_1)
+    try:
+        yield
+    finally:
+        _JOINS_VERSION_1.reset(token)
+
+
+def joins_version_1() -> bool:
+    """Whether this call must give the shapes that it gave in version 1."""
+    return _JOINS_VERSION_1.get()
 
 
 def is_watched() -> bool:

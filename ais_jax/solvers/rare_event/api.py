@@ -25,6 +25,7 @@ from ais_jax.functions.rounding import widened_by
 from ais_jax.functions.system import System
 from ais_jax.runtime.checkpoint import refuse_while_tracing
 from ais_jax.runtime.entry_points import in_dtype, resumable
+from ais_jax.runtime.loop import joins_version_1
 from ais_jax.solvers.rare_event.budget import USUAL_BUDGET
 from ais_jax.solvers.rare_event.kriging.phases import KrigingProblem
 from ais_jax.solvers.rare_event.nominal import Nominal
@@ -111,7 +112,8 @@ def probability(
     if is_tracing():
         refuse_while_tracing(checkpoint)
     data = as_data(args, integers=False)
-    problem = METHODS[method](key, evaluator, budget, cap, on_nan, law, threshold, data, rtol)
+    own = law, threshold, data, rtol, joins_version_1()
+    problem = METHODS[method](key, evaluator, budget, cap, on_nan, *own)
     return with_slopes(
         lambda it: _with_rounding(solve(it, checkpoint, arguments, {"rtol": rtol}), given), problem
     )

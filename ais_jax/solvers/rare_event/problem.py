@@ -41,6 +41,7 @@ class EventProblem(Problem):
     threshold: Array
     args: Partition
     rtol: float | None = static()
+    joins_version_1: bool = static()
 
     @staticmethod
     def usual_budget(dim: int) -> int:

@@ -223,8 +223,9 @@ class Route:
     def _sets(self, plan: EventBudget) -> int:
         """The final sets that the design points leave. An old checkpoint has left them nothing."""
         checkpoint = self.loop.checkpoint
-        is_old = checkpoint is not None and checkpoint.began_in_version_1
-        return plan.sets - (0 if is_old else 2 if self.dim > MANY_DIMENSIONS else 1)
+        if self.problem.joins_version_1 or (checkpoint and checkpoint.began_in_version_1):
+            return plan.sets
+        return plan.sets - (2 if self.dim > MANY_DIMENSIONS else 1)
 
 
 def _fitted(search: Search, fit: RegionFit) -> Fitted:
