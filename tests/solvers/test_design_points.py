@@ -9,6 +9,8 @@ from scipy import optimize, stats
 import ais_jax as aj
 from ais_jax.functions.system import System
 from ais_jax.solvers.rare_event.descent import Descent
+from ais_jax.solvers.rare_event.design_points import DesignPoints
+from ais_jax.solvers.rare_event.nominal import Nominal
 from benchmarks.reliability import MECHANISMS, STANDARD, portal_frame
 from tests.checks import assert_right, warning_about
 
@@ -102,6 +104,23 @@ def test_a_black_box_that_rounds_its_values_has_one_design_point(digits):
     (point,) = solve(box, 3).design_points
     assert point.beta == pytest.approx(3, abs=0.01)
     np.testing.assert_allclose(point.point, [1.8, 2.4], atol=300 * 10.0**-digits + 2e-3)
+
+
+@pytest.mark.slow
+def test_the_governing_component_of_a_black_box_comes_first_however_many_there_are():
+    angles, limits = np.linspace(0, 6, 80), np.append(np.linspace(5, 6, 79), 3)
+    rows = np.stack([np.cos(angles), np.sin(angles)])
+    box = aj.BlackBox(lambda x: x @ rows - limits, vectorized=True)
+    result = solve(box, 0, system="series")
+    assert result.design_points[0].beta == pytest.approx(3, abs=1e-3)
+    assert result.design_points[0].components == (79,)
+    assert "too small to look for more" in str(result)
+
+
+def test_importance_factors_survive_float32():
+    nominal = Nominal.of(aj.Gaussian(np.float32([1000, 0]), np.float32(1e-4)))
+    points = DesignPoints.of(nominal, np.array([[2.5, 2.5]]), 1, np.zeros((1, 0)), False)
+    np.testing.assert_allclose(points.factors[0], 0.5)
 
 
 def test_a_component_that_is_nan_hides_no_other():

@@ -140,6 +140,15 @@ def test_subset_simulation_gives_one_answer_from_python_jit_and_a_black_box(tmp_
 
 
 @pytest.mark.slow
+def test_subset_simulation_goes_on_with_a_little_more(tmp_path):
+    def run(budget):
+        options = {"method": "subset", "checkpoint": tmp_path / "run"}
+        return aj.probability(KEY, lambda x: 1.0 * (x[0] > 6), PLANE, 1, budget, **options)
+
+    assert run(5000).num_evaluations < run(7000).num_evaluations <= 7000
+
+
+@pytest.mark.slow
 def test_subset_simulation_that_is_led_astray_or_gets_nowhere_says_so():
     deceptive = further()["deceptive"]
 
