@@ -34,6 +34,7 @@ def test_every_result_and_proposal_has_a_name():
     assert {name for name in unnamed if name[0] != "_"} == {
         "Proposal",
         "Elliptical",
+        "NormalSpaceMixture",
         "Coordinatewise",
     }
 

@@ -140,6 +140,22 @@ def test_subset_simulation_gives_one_answer_from_python_jit_and_a_black_box(tmp_
 
 
 @pytest.mark.slow
+def test_the_shares_of_subset_simulation_allow_for_a_region_that_few_repeats_meet():
+    def run(key):
+        def score(x):
+            return jnp.array([x[0] - 3, 100 * (-x[1] - 3.2)])
+
+        result = aj.probability(key, score, PLANE, 0, 10_000, system="series", method="subset")
+        return result.component_shares, result.reliable
+
+    shares, reliable = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(KEY, 200))
+    truth = sf(3) / (1 - (1 - sf(3)) * (1 - sf(3.2)))
+    misses = np.abs(shares.value[:, 0] - truth) / shares.stderr[:, 0]
+    assert misses[reliable].max() < 5
+    assert_rate(misses < stats.t.isf(0.025, 9), 0.93)
+
+
+@pytest.mark.slow
 def test_subset_simulation_goes_on_with_a_little_more(tmp_path):
     def run(budget):
         options = {"method": "subset", "checkpoint": tmp_path / "run"}

@@ -29,7 +29,31 @@ class _Layers(NamedTuple):
     lifts: Array
 
 
-class LayeredMixture(Proposal):
+class NormalSpaceMixture(Proposal):
+    """A mixture on standard normal space, whose density is given relative to that law's."""
+
+    def draw_labelled(self, noise: Noise) -> tuple[Array, Array]:
+        """Columns, and the component of each."""
+        raise NotImplementedError
+
+    def log_parts(self, points: Array) -> Array:
+        """A row for each part: its share times its density over the standard normal's, in logs."""
+        raise NotImplementedError
+
+    def log_weights(self, log_parts: Array) -> Array:
+        """The standard normal density over this one, in logs, from :meth:`log_parts`."""
+        return -mixture_log_prob(log_parts, jnp.zeros(len(log_parts), log_parts.dtype))
+
+    def draw(self, noise: Noise) -> tuple[Array, Array]:
+        points = self.draw_labelled(noise)[0]
+        return points, self.log_prob_columns(points)
+
+    def log_prob_columns(self, points: Array) -> Array:
+        log_normal = -(jnp.sum(points**2, axis=0) + self.dim * math.log(2 * math.pi)) / 2
+        return log_normal - self.log_weights(self.log_parts(points))
+
+
+class LayeredMixture(NormalSpaceMixture):
     """Normals about the failure regions, and a shell that looks in every direction.
 
     A region is much narrower than the nominal law, but falls off only exponentially. A normal that
@@ -150,17 +174,7 @@ class LayeredMixture(Proposal):
         return radial - self.dim * log_radii + constant
 
     def log_weights(self, log_parts: Array) -> Array:
-        """The standard normal density over this one, in logs, from :meth:`log_parts`."""
-        total = mixture_log_prob(log_parts, jnp.zeros_like(self.shares))
-        return jnp.where(self.is_nominal, 0, -total)
-
-    def draw(self, noise: Noise) -> tuple[Array, Array]:
-        points = self.draw_labelled(noise)[0]
-        return points, self.log_prob_columns(points)
-
-    def log_prob_columns(self, points: Array) -> Array:
-        log_normal = -(jnp.sum(points**2, axis=0) + self.dim * math.log(2 * math.pi)) / 2
-        return log_normal - self.log_weights(self.log_parts(points))
+        return jnp.where(self.is_nominal, 0, super().log_weights(log_parts))
 
 
 def _contract(pattern: str, *arrays: Any) -> Array:

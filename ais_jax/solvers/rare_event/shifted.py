@@ -7,17 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax.kernels.densities import mixture_log_prob
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import divide
-from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
+from ais_jax.solvers.rare_event.proposal import NormalSpaceMixture
 
 _LAYER_SHARES = np.array([0.4, 0.45, 0.15])
 _FEW_SLOTS = 64
 
 
-class ShiftedNormals(Proposal):
+class ShiftedNormals(NormalSpaceMixture):
     """A mixture on standard normal space whose density takes one matrix product.
 
     Each component is three normals. The first is as thin as a region with a flat edge. The second
@@ -80,15 +79,3 @@ class ShiftedNormals(Proposal):
         wide = (unit - squares / 2) / self._wide + (squares - self.dim * math.log(self._wide)) / 2
         log_shares = jnp.log(self.shares * _LAYER_SHARES.astype(points.dtype)[:, None])
         return jnp.concatenate([thin, unit, wide]) + log_shares.reshape(-1, 1)
-
-    def log_weights(self, log_parts: Array) -> Array:
-        """The standard normal density over this one, in logs, from :meth:`log_parts`."""
-        return -mixture_log_prob(log_parts, jnp.zeros(len(log_parts), log_parts.dtype))
-
-    def draw(self, noise: Noise) -> tuple[Array, Array]:
-        points = self.draw_labelled(noise)[0]
-        return points, self.log_prob_columns(points)
-
-    def log_prob_columns(self, points: Array) -> Array:
-        log_normal = -(jnp.sum(points**2, axis=0) + self.dim * math.log(2 * math.pi)) / 2
-        return log_normal - self.log_weights(self.log_parts(points))
