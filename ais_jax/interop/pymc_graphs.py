@@ -1,7 +1,9 @@
 """Reading the graphs of a PyMC model, and turning them into functions of JAX."""
 
+import os
 from collections.abc import Callable, Iterable
 from typing import Any
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +13,13 @@ from jax import Array
 def as_jax(inputs: dict[str, Any], outputs: dict[str, Any]) -> Callable[[Any], dict[str, Any]]:
     """A function from a dict to a dict. It keeps the values that every ``pm.Data`` has now."""
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-    from pymc.sampling.jax import get_jaxified_graph
     from pytensor.graph import FunctionGraph
     from pytensor.graph.rewriting.basic import in2out
     from pytensor.tensor.random.type import RandomType
+
+    # This import sets XLA_FLAGS to 100 CPU devices, for this process and for all its children.
+    with mock.patch.dict(os.environ):
+        from pymc.sampling.jax import get_jaxified_graph
 
     # PyMC's JAX backend drops the checks of parameters, so a probability of 2 would have a density.
     graph = FunctionGraph(outputs=[*outputs.values()], clone=True, copy_inputs=False)

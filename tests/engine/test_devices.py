@@ -42,6 +42,6 @@ def test_four_devices_and_two_processes_agree_with_one_device(alone, tmp_path):
 
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    run_at_once([[tmp_path, port, process] for process in range(2)])
+    run_at_once([[tmp_path, port, process] for process in range(2)], JAX_NUM_CPU_DEVICES="1")
     for process in range(2):
         assert_same(tmp_path / f"found_{process}.npz", alone, devices=2, processes=2)

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import jax
 import numpy as np
@@ -16,12 +17,6 @@ arviz = pytest.importorskip("arviz")
 pytestmark = pytest.mark.filterwarnings("ignore:Data in y contains missing values")
 KEY = jax.random.key(0)
 Y = np.array([1.2, 0.4, np.nan, 1.7])
-
-
-@pytest.fixture(autouse=True)
-def _keep_xla_flags(monkeypatch):
-    """PyMC's JAX backend asks for 100 devices, which the children of later tests would get."""
-    monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))
 
 
 def part(estimate, name):
@@ -74,6 +69,17 @@ def test_the_density_integrates_to_the_evidence(build):
         call = call_of_sample(sample_pymc, KEY)
     assert log_integral(call) == pytest.approx(evidence, abs=1e-6)
     assert not {"method", "draws"} & vars(call).keys()
+
+
+def test_reading_a_model_leaves_the_number_of_devices_alone(monkeypatch):
+    """PyMC's JAX backend asks for 100 when it is imported, which child processes would inherit."""
+    monkeypatch.delitem(sys.modules, "pymc.sampling.jax", raising=False)
+    before = os.environ.get("XLA_FLAGS")
+    with pm.Model() as model:
+        positive()
+    call_of_sample(sample_pymc, KEY, model)
+    assert "pymc.sampling.jax" in sys.modules
+    assert os.environ.get("XLA_FLAGS") == before
 
 
 def test_an_angle_is_sampled_over_one_turn():
