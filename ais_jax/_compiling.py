@@ -4,16 +4,20 @@ Compiling is most of a first call, so code gets no more optimisation than its wo
 """
 
 import contextlib
+import dataclasses
 import functools
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
 from ais_jax._device import device
+from ais_jax._precision import WIDENS, has_x64
 from ais_jax._pytree import is_tracing
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,6 +30,10 @@ _QUICK: dict[str, Any] = {
     # YNNPACK's sums over a few coordinates are slower than a plain loop.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# XLA cuts a long sum into a tree of up to four loops, to limit its rounding. As one loop it takes
+# a third of the time, both to compile and to run. Only a long float32 array needs the tree.
+_WHOLE_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_LONG = 1024
 # The same key gives the same bits only if no sum is atomic, and no kernel is chosen by its timing.
 # Triton's products need that timing, and cuBLAS's do not.
 GPU_OPTIONS = {
@@ -41,46 +49,76 @@ _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _SECONDS_BETWEEN_LOOKS = 2.0
 _last_look = time.monotonic()
 
+Listener = Callable[[Any, tuple[Any, ...]], None]
+_LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
 
 def compiled(*, static: Places = (), donate: Places = (), once: bool = False) -> Callable[[F], F]:
-    """:func:`jit` as a decorator, which reads the size of the work from the arguments."""
+    """:class:`Jitted` as a decorator, which reads the size of the work from the arguments."""
 
     def decorate(function: F) -> F:
-        @functools.wraps(function)
-        def call(*args: Any) -> Any:
-            # Code that runs in a loop cannot afford to look inside its pytrees at every call.
-            size = _largest(jax.tree.leaves(args) if once else args)
-            return jit(function, static=static, donate=donate, once=once, size=size)(*args)
-
-        return cast(F, call)
+        jitted = Jitted(function, static=static, donate=donate, once=once, size=None)
+        return cast(F, functools.wraps(function)(lambda *args: jitted(*args)))
 
     return decorate
 
 
-def jit(
-    function: Callable[..., Any],
-    *,
-    static: Places = (),
-    donate: Places = (),
-    once: bool = False,
-    size: float = 0,
-    around: Any = None,
-) -> Any:
+@dataclasses.dataclass
+class Jitted:
     """``jax.jit``, with the options that suit the device and the work.
 
-    Args:
+    Attributes:
         function: What to compile.
         static: The places of the arguments that are not traced.
         donate: The places of those whose memory the result may take over.
         once: Whether a user's call runs it only once.
-        size: The entries of the largest array that it works on.
+        size: The entries of the largest array that it works on, or ``None`` for an argument's.
         around: A user's traced functions that it calls. Code is kept only for the latest of those.
     """
-    level = _optimisation_level(once, size)
-    # JAX allows options only on the outermost call.
-    options = () if is_tracing() else _options(level, device().is_cpu)
-    cached = _lasting_jit if around is None else _jit_around(jax.tree.structure(around))
-    return cached(function, options, static, donate)
+
+    function: Callable[..., Any]
+    _: dataclasses.KW_ONLY
+    static: Places = ()
+    donate: Places = ()
+    once: bool = False
+    size: float | None = 0
+    around: dataclasses.InitVar[Any] = None
+
+    def __post_init__(self, around: Any) -> None:
+        self._jit = _lasting_jit if around is None else _jit_around(jax.tree.structure(around))
+
+    def __call__(self, *args: Any) -> Any:
+        if not is_tracing():
+            return self.for_arguments(args)(*args)
+        # JAX allows options only on the outermost call.
+        inner = self._jit(self.function, (), self.static, self.donate)
+        if (listener := _LISTENER.get()) is None:
+            return inner(*args)
+        with listening(None):
+            listener(self.for_arguments(args), args)
+            return inner(*args)
+
+    def for_arguments(self, args: tuple[Any, ...]) -> Any:
+        """JAX's own function, for a call from Python with arguments like these."""
+        if (size := self.size) is None:
+            # Code that runs in a loop cannot afford to look inside its pytrees at every call.
+            size = _largest(jax.tree.leaves(args) if self.once else args)
+        level = _optimisation_level(self.once, size)
+        options = _options(level, device().is_cpu, WIDENS.get() or _sums_in_float64(args))
+        return self._jit(self.function, options, self.static, self.donate)
+
+
+jit = Jitted
+
+
+@contextlib.contextmanager
+def listening(listener: Listener | None) -> Iterator[None]:
+    """Meanwhile the listener gets each outermost :class:`Jitted` call that is traced."""
+    token = _LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        _LISTENER.reset(token)
 
 
 def _optimisation_level(once: bool, size: float) -> int:
@@ -93,16 +131,24 @@ def _optimisation_level(once: bool, size: float) -> int:
     return 2 if size > _LARGE else 1
 
 
+def _sums_in_float64(args: tuple[Any, ...]) -> bool:
+    singles = (it for it in jax.tree.leaves(args) if getattr(it, "dtype", None) == np.float32)
+    return has_x64() and _largest(singles) <= _LONG
+
+
 def _largest(values: Iterable[Any]) -> int:
     sizes = (getattr(it, "size", 0) for it in values)
     return max((size for size in sizes if type(size) is int), default=0)
 
 
 @functools.cache
-def _options(level: int, is_cpu: bool) -> tuple[tuple[str, Any], ...]:
-    if not is_cpu or level == 2:
-        return () if is_cpu else tuple(GPU_OPTIONS.items())
-    quick = _QUICK | {"xla_backend_optimization_level": level}
+def _options(level: int, is_cpu: bool, whole_sums: bool) -> tuple[tuple[str, Any], ...]:
+    if not is_cpu:
+        return tuple(GPU_OPTIONS.items())
+    sums = _WHOLE_SUMS if whole_sums else {}
+    if level == 2:
+        return tuple(sums.items())
+    quick = _QUICK | sums | {"xla_backend_optimization_level": level}
     # The older emitters compile sooner, where XLA still has them. It drops an option now and then.
     choices = quick | {"xla_cpu_use_fusion_emitters": False}, quick
     return tuple(next(filter(_is_accepted, choices), {}).items())
@@ -110,7 +156,7 @@ def _options(level: int, is_cpu: bool) -> tuple[tuple[str, Any], ...]:
 
 def _is_accepted(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=options)()
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

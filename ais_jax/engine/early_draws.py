@@ -4,6 +4,7 @@ A proposal that has left a mode or a region for good gives even weights and a sm
 only the draws from before it left can show that the answer is wrong.
 """
 
+import functools
 import math
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from ais_jax.engine.ledger import Draws, log_terms
 from ais_jax.engine.method import Setup
 from ais_jax.estimation.sums import Average
 from ais_jax.estimation.verdict import Finding
+from ais_jax.kernels.cpu import seldom
 from ais_jax.kernels.weights import log_sum
 from ais_jax.proposals.base import log_prob_columns
 
@@ -87,8 +89,9 @@ class EarlyDraws(Pytree):
         new = lax.stop_gradient(new)
         log_weights = log_terms(new)[int(setup.by_integrand)]
         is_heavier = log_weights > self.kept.log_weights + math.log(_TO_REPLACE)
+        replace = functools.partial(select, is_heavier, _weighted(new, log_weights))
         return type(self)(
-            select(is_heavier, _weighted(new, log_weights), self.kept),
+            seldom(is_heavier.any(), replace, self.kept),
             select(batch == 0, _scored(new), self.first),
         )
 

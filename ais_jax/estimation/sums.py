@@ -10,7 +10,7 @@ from jax import Array, lax
 from ais_jax._pytree import Pytree
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.kernels.cpu import count_true, sums
-from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.linalg import full_precision, matmul
 from ais_jax.kernels.weights import divide, finite_or_zero, safe_sqrt, scaled_weights
 
 # A longer integrand gets standard errors but no covariance matrix.
@@ -43,7 +43,7 @@ class Tally(Pytree):
         mean = divide(matmul(values, weights), total)
         if unit == 1 and not full:
             first_moment = matmul(values, weights * weights) - squares * mean
-            scatter = matmul((values - mean[:, None]) ** 2, weights * weights)
+            scatter = jnp.sum((weights * (values - mean[:, None])) ** 2, axis=-1)
             return cls(total, squares, mean, first_moment, scatter)
         moments = (weights * (values - mean[:, None])).reshape(len(values), -1, unit).sum(axis=-1)
         weights = weights.reshape(-1, unit).sum(axis=-1)
@@ -79,7 +79,7 @@ class Tally(Pytree):
             + self._product(shift, self.first_moment)
         )
         if self._is_full:
-            scatter = jnp.tensordot(squared, scatter, 1, precision=lax.Precision.HIGHEST)
+            scatter = jnp.tensordot(squared, scatter, 1, precision=full_precision())
             return type(self)(total, squares, mean, matmul(squared, first_moment), scatter)
         first_moment, scatter = sums(
             squared[:, None] * first_moment, squared[:, None] * scatter, axis=0

@@ -21,7 +21,7 @@ from ais_jax._compiling import compiled, jit
 from ais_jax._data import AS_VERSION_1, trace_with_data
 from ais_jax._device import AXIS
 from ais_jax._layout import Layout
-from ais_jax._pytree import Partition, Pytree, is_traced, is_tracing, static
+from ais_jax._pytree import Partition, Pytree, is_traced, static
 from ais_jax.functions.black_box import BlackBox
 from ais_jax.functions.gradients import evaluate_twice, refusing_jumps
 from ais_jax.functions.jaxprs import largest_array
@@ -238,7 +238,7 @@ class Evaluator(Pytree):
         if not self.is_black_box:
             width = columns.shape[1]
             call = self._remember(
-                f"{width} {is_tracing()}", lambda: jit(_through, size=self.size(width), around=self)
+                f"width {width}", lambda: jit(_through, size=self.size(width), around=self)
             )
             return call(self, space, columns, *more)
         points, note = _locate(space, columns)

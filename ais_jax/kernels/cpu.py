@@ -1,8 +1,8 @@
 """What makes XLA's CPU code quick to compile and to run. Other devices get the plain forms.
 
-Sums: XLA splits each sum of more than 32 terms into two or three loops, and compiles every loop
-apart. A reduction with several operands stays one loop. It adds in sequence, which suits a batch
-but not millions of terms.
+Sums: in float32, XLA splits each sum of more than 32 terms into two or three loops, and compiles
+every loop apart. A reduction with several operands stays one loop. It adds in sequence, which
+suits a batch but not millions of terms.
 
 The logarithm and the sine: XLA calls the C library once for each element in float64. The
 polynomials here vectorise, and are accurate to rounding. XLA's exponential divides, and so takes
@@ -74,7 +74,8 @@ def for_each(compute: Callable[[Any], T], stacked: Any, count: int, num_points: 
 
 def sums(*terms: Array, axis: int = -1) -> tuple[Array, ...]:
     """The sum of each array along an axis. The arrays have one shape and dtype."""
-    if not device().is_cpu or not _SHORTEST_SPLIT <= terms[0].shape[axis] <= _LONGEST_IN_SEQUENCE:
+    is_split = terms[0].dtype == np.float32 and device().is_cpu
+    if not is_split or not _SHORTEST_SPLIT <= terms[0].shape[axis] <= _LONGEST_IN_SEQUENCE:
         return tuple(term.sum(axis) for term in terms)
     totals: tuple[Array, ...] = sums_in_sequence(axis % terms[0].ndim, *terms)
     return totals

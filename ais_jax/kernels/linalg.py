@@ -28,10 +28,19 @@ _TILE, _LONGEST_TILE = 4, 8192
 _ROUNDINGS = 32
 
 
+def full_precision() -> lax.Precision:
+    """That at which a product keeps every bit, which is not the default on GPUs.
+
+    Asked for the highest, XLA from JAX 0.12.2 gives a CPU's product with a vector a plain loop,
+    which takes twelve times as long.
+    """
+    return lax.Precision.DEFAULT if device().is_cpu else lax.Precision.HIGHEST
+
+
 def matmul(a: Array, b: Array) -> Array:
-    """``a @ b`` at full precision, which is not the default on GPUs."""
+    """``a @ b`` at full precision."""
     if min(a.ndim, b.ndim) < 2 or not entrywise.suits(a.shape[-1]):
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+        return jnp.matmul(a, b, precision=full_precision())
     pairs = zip(jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-2), strict=True)
     return _add(column[..., None] * row[..., None, :] for column, row in pairs)
 

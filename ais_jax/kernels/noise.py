@@ -132,13 +132,15 @@ def normal(
     rows, size = math.prod(shape[:-1]), shape[-1] if shape else 1
     dtype = jax.dtypes.canonicalize_dtype(dtype)
 
-    def box_muller(squared_radius: Array, angle: Array) -> Array:
+    def factors(squared_radius: Array, angle: Array) -> tuple[Array, Array]:
         # A sine and a cosine are the same wave a quarter turn apart.
-        wave = _wave(angle, lax.broadcasted_iota(jnp.int32, (2, *angle.shape), 0))
-        return jnp.sqrt(squared_radius).astype(dtype) * wave.astype(dtype)
+        turns = lax.broadcasted_iota(jnp.int32, (2, *angle.shape), 0)
+        return jnp.sqrt(squared_radius), _wave(angle, turns)
 
     polar = _polar(key, ((rows + 1) // 2, size), dtype, first)
-    pairs = stored(box_muller, jax.random.key_data(key)[0], *polar)
+    # Both are float32, so they are stored and their product is left to the loop that reads it.
+    radii, waves = stored(factors, jax.random.key_data(key)[0], *polar)
+    pairs = radii.astype(dtype) * waves.astype(dtype)
     return pairs.reshape(2 * len(polar[0]), size)[:rows].reshape(shape)
 
 

@@ -253,7 +253,8 @@ class Call:
         """The work of one thread."""
         runs = self.mapped.shapes(self.size // self.threads)
         jitted = jit(_map, static=(2, 3, 4), size=self.mapped.size)
-        return jitted.trace(runs, self._inputs, self.mapped.function, self.chunk, self._mesh)
+        args = runs, self._inputs, self.mapped.function, self.chunk, self._mesh
+        return jitted.for_arguments(args).trace(*args)
 
     @functools.cached_property
     def compiled(self) -> Any:

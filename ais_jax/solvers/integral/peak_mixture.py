@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ais_jax._pytree import static
 from ais_jax.kernels.cpu import fold_rows, log, stored
-from ais_jax.kernels.linalg import matmul, squared_distances, squared_norms
+from ais_jax.kernels.linalg import full_precision, matmul, squared_distances, squared_norms
 from ais_jax.kernels.quantiles import categorical_quantile, normal_quantile
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
@@ -62,7 +62,7 @@ class PeakMixture(Proposal):
         stretch = lax.rsqrt(-2 / DF * log(fold_rows(jnp.multiply, uniforms[self.dim :])))
         stretch = stored(lambda it: it, owners[0], stretch).reshape(len(owners), -1)
         locs, roots = (jnp.take(x, owners, axis=0, mode="clip") for x in (self.locs, self.roots))
-        offsets = jnp.einsum("sij,jsm->ism", roots, normal, precision=lax.Precision.HIGHEST)
+        offsets = jnp.einsum("sij,jsm->ism", roots, normal, precision=full_precision())
         is_student = (owners < len(self.locs))[:, None]
         scores = jnp.where(is_student, locs.T[..., None] + offsets * stretch, normal)
         parts: Array = stored(lambda it: it, owners[0], scores.reshape(self.dim, -1))

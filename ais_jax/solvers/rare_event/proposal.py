@@ -11,7 +11,7 @@ from jax import Array, lax
 from ais_jax._pytree import put, take
 from ais_jax.kernels.cpu import log
 from ais_jax.kernels.densities import mixture_log_prob
-from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.linalg import full_precision, matmul
 from ais_jax.kernels.weights import divide
 from ais_jax.proposals.base import Proposal
 from ais_jax.proposals.noise import Noise
@@ -178,4 +178,4 @@ class LayeredMixture(NormalSpaceMixture):
 
 
 def _contract(pattern: str, *arrays: Any) -> Array:
-    return jnp.einsum(pattern, *arrays, precision=lax.Precision.HIGHEST)
+    return jnp.einsum(pattern, *arrays, precision=full_precision())

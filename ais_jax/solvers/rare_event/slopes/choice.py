@@ -120,7 +120,8 @@ def _has_slope(moves: Moves, inputs: Inputs, on_boundary: Array, sample: Sample)
     if not inputs[1].evaluator.functions:
         return False
     try:
-        jit(_margin_slopes, static=0, around=inputs).eval_shape(moves, inputs, on_boundary, sample)
+        slopes = functools.partial(jit(_margin_slopes, static=0, around=inputs), moves)
+        jax.eval_shape(slopes, inputs, on_boundary, sample)
     except (NotImplementedError, TypeError, ValueError):
         return False
     return True
