@@ -121,6 +121,11 @@ def listening(listener: Listener | None) -> Iterator[None]:
         _LISTENER.reset(token)
 
 
+def is_rehearsal() -> bool:
+    """Whether this code is traced only to find out which programs a call from Python will need."""
+    return _LISTENER.get() is not None
+
+
 def _optimisation_level(once: bool, size: float) -> int:
     """2 is XLA's default. 1 compiles in a third of the time, and is as fast on small arrays.
 

@@ -66,11 +66,16 @@ _ASSUMED = jax.make_user_context(default_value=None)
 
 def device() -> Device:
     """The description of the device on which JAX now puts its work."""
-    assumed: Device | None = _ASSUMED.value
-    return assumed or _describe(local_devices()[0])
+    return assumed() or _describe(local_devices()[0])
 
 
-def assume(description: Device) -> AbstractContextManager[Any]:
+def assumed() -> Device | None:
+    """What :func:`assume` has been given."""
+    description: Device | None = _ASSUMED.value
+    return description
+
+
+def assume(description: Device | None) -> AbstractContextManager[Any]:
     """Meanwhile code is written for this device, whatever it runs on. Tests use it."""
     context: AbstractContextManager[Any] = _ASSUMED(description)
     return context

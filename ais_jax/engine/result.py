@@ -20,7 +20,7 @@ from ais_jax.engine.diagnosis import Diagnosis, diagnose
 from ais_jax.engine.ledger import Draws
 from ais_jax.engine.record import History, Record, history_of
 from ais_jax.estimation.estimate import Estimate, shaped
-from ais_jax.estimation.tails import Divergence, exists, judged, with_tails, withheld
+from ais_jax.estimation.tails import Divergence, exists, judged, suspects, with_tails, withheld
 from ais_jax.estimation.verdict import Finding, is_reliable, may_not_exist, nan_mark, sentences
 from ais_jax.functions.evaluator import at_draws
 from ais_jax.functions.rounding import is_rounded, log_density_rounding, widened_by
@@ -233,6 +233,12 @@ class Result(KeepsPrecision):
         return self._remember(
             sample.__name__, lambda: judged(*_each_compiled(self._without_data(), sample))
         )
+
+    def _rehearse(self) -> None:
+        """Call the programs that every reader needs: those of the verdict, and of the mean."""
+        all_passed(self._once(_diagnosis).findings)
+        if self._record is not None and self._record.draws is not None:
+            suspects(*_each_compiled(self._without_data(), _mean_sample))
 
     def _notes(self) -> list[Finding]:
         """The summaries that may not exist. They leave the verdict as it is."""

@@ -52,6 +52,7 @@ from ais_jax.runtime.devices import (
 )
 from ais_jax.runtime.entry_points import resumable
 from ais_jax.runtime.loop import Chunked, Loop
+from ais_jax.runtime.rehearsal import rehearse
 
 _FEWEST_ROUNDS_TO_CUT = 16
 
@@ -194,6 +195,8 @@ class Run(Pytree):
         key, job = (key, self) if mesh is None else on_every_device((key, self), mesh)
         loop = Loop(checkpoint, setup.on_nan, setup.nan_source)
         with loop.running(int(setup.plan.sizes.sum())):
+            if checkpoint is None and mesh is None and not self.evaluator.is_black_box:
+                rehearse(_read, key, self, around=self.evaluator)
             setups = segments(setup, checkpoint)
             if self.evaluator.is_black_box:
                 setups, take_step = job._with_black_box(key, setups)
@@ -236,7 +239,7 @@ class Run(Pytree):
         aim = aim_for(self.method, self.setup, evaluator)
         if self.setup.is_adaptive and aim is not None and aim.is_black_box:
             # A rule that needs a gradient is refused before any value is paid for.
-            jax.eval_shape(_rehearse, _start(key, self.method, setups[0]))
+            jax.eval_shape(_trial_step, _start(key, self.method, setups[0]))
         if isinstance(evaluator.integrand, Boxed):
             opening = _draw(_start(key, self.method, setups[0]), draws_by_batch())
             evaluator, first = evaluator.probe(opening.points, int(opening.count))
@@ -270,6 +273,12 @@ class _WithMethod:
 
     def __call__(self, key: Array, job: Run, method: Method) -> Any:
         return self.function(key, job.replace(method=method))
+
+
+def _read(key: Array, job: Run) -> None:
+    """A run from Python, and what is always read of its result."""
+    state = _start(key, job.method, job.setup)
+    job._result(job._chunk(state, 0, 1)[0])._rehearse()
 
 
 def whole_run(key: Array, job: Run) -> Result:
@@ -318,7 +327,7 @@ def _adapter_after(state: State, question: Question, values: Values) -> Any:
     return absorb(state, question, values, BlackBoxAim()).adapter
 
 
-def _rehearse(state: State) -> Any:
+def _trial_step(state: State) -> Any:
     """The shapes of a step whose rule asks a black box."""
     question, output = ask(state), state.setup.output
     row = question.log_proposal

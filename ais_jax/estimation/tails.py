@@ -82,7 +82,7 @@ class TailFit(Pytree):
     @property
     def is_heavy(self) -> Array:
         """Whether the plain error bar cannot be trusted."""
-        return (self.shape > _HEAVY_SHAPE) & jnp.isfinite(self.shape) & self.matters
+        return (self.shape > _HEAVY_SHAPE) & (self.shape < np.inf) & self.matters
 
     @property
     def is_beyond_allowance(self) -> Array:
@@ -250,10 +250,16 @@ def exists(estimate: Estimate) -> Estimate:
     return estimate.replace(diverges=flags)
 
 
+def suspects(values: Array, log_weights: Array) -> Array:
+    """:func:`stands_out`, compiled. Leading axes are runs."""
+    flags: Array = _for_each_run(stands_out, values, log_weights)
+    return flags
+
+
 def judged(values: Array, log_weights: Array) -> Divergence | None:
     """What the tails say, or ``None`` if they are plainly light. Leading axes are runs."""
-    suspects = _for_each_run(stands_out, values, log_weights)
-    if not is_traced(suspects) and not np.any(np.asarray(suspects)):
+    flags = suspects(values, log_weights)
+    if not is_traced(flags) and not np.any(np.asarray(flags)):
         return None
     found: Divergence = _for_each_run(divergence, values, log_weights)
     return found

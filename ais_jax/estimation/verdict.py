@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ais_jax._pytree import Pytree, is_traced, static
+from ais_jax._pytree import Pytree, is_traced, is_tracing, static
 
 # Fewer effective draws than this say nothing about their own error.
 LEAST_ESS = 100
@@ -34,9 +34,12 @@ class Finding(Pytree):
     def __init__(
         self, raised: ArrayLike, template: str, *, fatal: ArrayLike = True, **figures: ArrayLike
     ) -> None:
-        self.raised, self.template = jnp.asarray(raised), template
-        self.fatal = self.raised & fatal
-        self.figures = {name: jnp.asarray(figure) for name, figure in figures.items()}
+        # From Python, NumPy and `device_put` compile nothing.
+        numpy: Any = jnp if is_tracing() or is_traced((raised, fatal, figures)) else np
+        flags = numpy.asarray(raised), numpy.asarray(raised) & numpy.asarray(fatal)
+        arrays = *flags, {name: numpy.asarray(figure) for name, figure in figures.items()}
+        self.raised, self.fatal, self.figures = arrays if numpy is jnp else jax.device_put(arrays)
+        self.template = template
 
     def unless(self, is_explained: ArrayLike) -> "Finding":
         """The finding, except where a fatal one gives its cause, and so the better advice."""

@@ -43,7 +43,7 @@ class Sets(Pytree):
         zeros: Any = jnp.zeros if is_tracing() else np.zeros  # NumPy's compile nothing.
         draws = {name: zeros((count, *shape), kind) for name, (shape, kind) in shapes.items()}
         faults = Faults(zeros(3, dtype), zeros((3, draws["points"].shape[1]), dtype))
-        sets: Self = jax.tree.map(jnp.asarray, cls(draws, faults, zeros((), np.int32)))
+        sets: Self = jax.device_put(cls(draws, faults, zeros((), np.int32)))
         return sets
 
     @compiled(static=1, donate=0)
@@ -58,9 +58,9 @@ class Sets(Pytree):
         if count == len(self.draws["points"]):
             return self
 
-        def resize(sets: np.ndarray) -> Array:
+        def resize(sets: np.ndarray) -> Any:
             room = np.zeros((max(count - len(sets), 0), *sets.shape[1:]), sets.dtype)
-            return jnp.asarray(np.concatenate([sets[:count], room]))
+            return jax.device_put(np.concatenate([sets[:count], room]))
 
         return self.replace(draws={name: resize(np.asarray(it)) for name, it in self.draws.items()})
 

@@ -23,6 +23,7 @@ from ais_jax.functions.evaluator import Evaluator
 from ais_jax.kernels.noise import fold_in
 from ais_jax.runtime.checkpoint import open_checkpoint, refuse_while_tracing
 from ais_jax.runtime.loop import Loop, is_one_of_many
+from ais_jax.runtime.rehearsal import rehearse
 from ais_jax.solvers.attempts import Attempt, answer, noting
 
 S = TypeVar("S")
@@ -46,6 +47,11 @@ class Problem(Pytree):
     cap: int = static()
     on_nan: str = static()
     least_budget: ClassVar[int] = 0
+
+    @property
+    def is_usual(self) -> bool:
+        """Whether a call from Python is likely to take the route that one inside ``jit`` must."""
+        return False
 
     def fit(self, loop: Loop) -> "FinalSets[Any]":
         """Search, and fit the proposal. Every evaluation is made through the loop."""
@@ -140,9 +146,9 @@ def solve(
         arguments: What a checkpoint must match, beside the key and the function.
         tolerances: The user's tolerances by name, each of which may be ``None``.
     """
+    has_tolerance = any(value is not None for value in tolerances.values())
     if is_tracing() or is_traced(problem):
         refuse_while_tracing(checkpoint)
-        has_tolerance = any(value is not None for value in tolerances.values())
         if problem.evaluator.is_black_box or problem.on_nan == "raise" or has_tolerance:
             raise ValueError(
                 f'A BlackBox, {", ".join(tolerances)} and on_nan="raise" need a loop in Python, so '
@@ -156,6 +162,8 @@ def solve(
     loop = Loop(saved, problem.on_nan)
     try:
         with loop.running(problem.budget):
+            if problem.is_usual and not (has_tolerance or problem.evaluator.is_black_box):
+                rehearse(_read, problem, around=problem.evaluator)
             result = answer(requests, loop)
     except KeyboardInterrupt:
         if is_one_of_many() or (result := loop.partial_result("interrupted")) is None:
@@ -167,6 +175,11 @@ def solve(
 @jax.jit
 def _traced(problem: Problem) -> Any:
     return answer([problem], Loop())
+
+
+def _read(problem: Problem) -> None:
+    """A call, and what is always read of its result."""
+    answer([problem], Loop())._rehearse()
 
 
 def short_of_tolerance(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._compiling import compiled, jit
+from ais_jax._compiling import compiled, is_rehearsal, jit
 from ais_jax._device import device
 from ais_jax._pytree import held_fixed, is_traced
 from ais_jax.functions.evaluator import Evaluator, Memory
@@ -93,12 +93,13 @@ class Model:
 
 def _in_batches(compute: Callable[[Any], Any], columns: Array, width: int) -> Any:
     count = columns.shape[1]
-    if count == width or is_traced(columns) or (count > width and not device().is_cpu):
+    is_whole = is_traced(columns) and not is_rehearsal()
+    if count == width or is_whole or (count > width and not device().is_cpu):
         return compute(columns)
-    # Cutting and joining with NumPy compiles nothing.
-    padded = np.asarray(columns).take(np.arange(count + -count % width), axis=1, mode="clip")
+    numpy: Any = jnp if is_rehearsal() else np  # Cutting and joining with NumPy compiles nothing.
+    padded = numpy.asarray(columns).take(np.arange(count + -count % width), axis=1, mode="clip")
     parts = [compute(padded[:, start : start + width]) for start in range(0, count, width)]
-    return jax.tree.map(lambda *cut: np.concatenate(cut, axis=-1)[..., :count], *parts)
+    return jax.tree.map(lambda *cut: numpy.concatenate(cut, axis=-1)[..., :count], *parts)
 
 
 def _slopes(evaluator: Evaluator, space: Space, free: Array) -> tuple[Array, Array]:

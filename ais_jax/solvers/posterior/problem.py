@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -51,6 +52,10 @@ class PosteriorProblem(MixtureProblem):
     @property
     def _dim(self) -> int:
         return len(self.origin.points)
+
+    @property
+    def is_usual(self) -> bool:
+        return self.method != "annealed" and self._dim <= _FEW_DIMENSIONS
 
     def fit(self, loop: Loop) -> FinalSets[Any]:
         is_large = _FEW_DIMENSIONS < self._dim <= _MOST_CLIMBED and self.space.periods is None
@@ -110,7 +115,7 @@ class PosteriorProblem(MixtureProblem):
 
     def _could_anneal(self, loop: Loop, modes: Modes, spent: int) -> bool:
         """Annealing does not mend a search that is incomplete, and holds only a few modes."""
-        if not self._may_anneal(loop, spent) or modes.census.was_still_finding:
+        if not self._may_anneal(loop, spent) or jax.device_get(modes.census).was_still_finding:
             return False
         return not modes.crowding.raised and len(_summits(modes)) <= MOST_MODES
 
@@ -155,7 +160,7 @@ class PosteriorProblem(MixtureProblem):
             return final
         _, modes, rounds, far_values = final.fitted
         assert far_values is not None
-        spent = int(modes.num_evaluations + rounds.round * rounds.width) + len(far_values)
+        spent = int(modes.num_evaluations) + int(rounds.round) * rounds.width + len(far_values)
         # Around a summit that is far from the mass, as in a funnel, even weights can deceive.
         is_enough = rounds.effective_share() > _LEAST_SHARE and summits_are_typical(modes, rounds)
         if is_enough or not self._could_anneal(loop, modes, spent := spent - final.unspent):
@@ -170,7 +175,7 @@ def _summits(modes: Modes) -> np.ndarray:
 
 def _spread(search: Search, modes: Modes) -> float:
     """The standard deviation of the log-weights of the heaviest Laplace approximation, robustly."""
-    best = int(np.argmax(modes.shares))
+    best = int(np.asarray(modes.shares).argmax())
     point, root = np.asarray(modes.points)[best], np.asarray(modes.roots)[best]
     normals = random_of(search.key).normal(size=(len(point), search.budget.width))
     columns: Any = (point[:, None] + root @ normals).astype(point.dtype)

@@ -4,7 +4,7 @@ With one level for all, as in Rubinstein (1997), the region whose score rises fa
 elite draw, and the others are lost.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
 from ais_jax._compiling import compiled
-from ais_jax._pytree import Pytree, all_finite, put, select, static, take, when
+from ais_jax._pytree import Pytree, all_finite, is_traced, put, select, static, take, when
 from ais_jax.functions.faults import Faults
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.noise import fold_in
@@ -288,9 +288,10 @@ class RegionFit(Pytree):
         return learning._surveying(ess(drawn) > _EFFICIENT * is_drawn.sum(), left)
 
     @property
-    def efficiency(self) -> Array:
+    def efficiency(self) -> Any:
         """About the effective share of the latest rounds' draws."""
-        return self.radial[2] * (1 - _MEMORY) / self.plan.width
+        radial = self.radial if is_traced(self.radial) else np.asarray(self.radial)
+        return radial[2] * (1 - _MEMORY) / self.plan.width
 
     def has_converged(self, wanted: float) -> bool:
         """Whether further rounds would not repay themselves, for so many effective draws."""

@@ -48,6 +48,10 @@ class EventProblem(Problem):
         """What a plain problem is given, unless its score is a black box."""
         return max(USUAL_BUDGET, _LEAST_PER_DIMENSION * dim)
 
+    @property
+    def is_usual(self) -> bool:
+        return type(self) is EventProblem
+
     def score(self, normals: Array, is_blank: bool = False) -> Scored:
         """Evaluate columns of standard normals, or give zeros of the right shapes."""
         if is_blank:

@@ -132,8 +132,10 @@ class Route:
 
         # The search and the fit are made again, larger, for as long as regions turn up.
         for larger in (it for it in wider if it.total > self.problem.budget):
+            if _suffices(fitted.census):
+                break
             learning = int(fit.num_evaluations) - int(search.num_evaluations)
-            if _suffices(fitted.census) or larger.total + self._aside + learning > self.problem.cap:
+            if larger.total + self._aside + learning > self.problem.cap:
                 break
             search, plan = self.phases.search_on(search, larger)
             fit = self.phases.learn(search, plan, fit)
