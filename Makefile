@@ -2,30 +2,34 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 # The tests of one file share compiled programs, so one worker takes them all.
-PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST = bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
 # Which tests `make test` runs, by their marks. Leave it empty for all.
 MARKS ?= not slow
 
-# For `make bench`. The newest JAX needs Python 3.12 or later, and an environment of its own.
-POSTERIORS ?= ../shared/posteriors
-NEWEST_VENV ?= .venv-newest
-NEWER_PYTHON ?= $(shell for python in python3.14 python3.13 python3.12 \
+# The newest JAX needs Python 3.12 or later, so the demo and the benchmarks look for such a one.
+NEWEST_PYTHON ?= $(or $(shell for python in python3.14 python3.13 python3.12 \
 	$$(ls -dr "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python 2>/dev/null); do \
-	"$$python" -c 'import venv' 2>/dev/null && echo "$$python" && break; done)
+	"$$python" -c 'import venv' 2>/dev/null && echo "$$python" && break; done),$(PYTHON))
+NEWEST_VENV ?= .venv-newest
+OLDEST_VENV ?= .venv-oldest
+IN_NEWEST = VENV=$(NEWEST_VENV) PYTHON="$(NEWEST_PYTHON)"
+POSTERIORS ?= ../shared/posteriors
 
 .PHONY: demo test test-slow test-core lint docs bench gpu
 
-demo: $(VENV)/.base
-	$(BIN)/python -m ais_jax
+demo:
+	$(MAKE) $(NEWEST_VENV)/.base $(IN_NEWEST)
+	$(NEWEST_VENV)/bin/python -m ais_jax
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "$(MARKS)"
+	OMP_NUM_THREADS=1 $(VENV)/$(PYTEST) -m "$(MARKS)"
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow
+	OMP_NUM_THREADS=1 $(VENV)/$(PYTEST) -m slow
 
-test-core: $(VENV)/.test
-	$(PYTEST) -m core
+test-core:
+	$(MAKE) $(NEWEST_VENV)/.test $(IN_NEWEST)
+	OMP_NUM_THREADS=1 $(NEWEST_VENV)/$(PYTEST) -m core
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -35,10 +39,11 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
-bench: $(VENV)/.bench
-	$(if $(NEWER_PYTHON),$(MAKE) $(NEWEST_VENV)/.base VENV=$(NEWEST_VENV) PYTHON="$(NEWER_PYTHON)")
-	$(BIN)/python -m benchmarks.speed $(ONLY) $(if $(QUICK),--quick) $(if $(REUSE),--reuse) \
-		--posteriors "$(POSTERIORS)" --newest "$(NEWEST_VENV)/bin/python"
+bench:
+	$(MAKE) $(NEWEST_VENV)/.bench $(IN_NEWEST)
+	$(MAKE) $(OLDEST_VENV)/.base VENV=$(OLDEST_VENV) PINS="jax==0.10.*"
+	$(NEWEST_VENV)/bin/python -m benchmarks.speed $(ONLY) $(if $(QUICK),--quick) \
+		$(if $(REUSE),--reuse) --posteriors "$(POSTERIORS)" --oldest "$(OLDEST_VENV)/bin/python"
 
 # It installs nothing: PYTHON must already have JAX for the GPU, and the library's dependencies.
 gpu:
@@ -48,7 +53,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --editable . $(foreach pin,$(PINS),"$(pin)")
 	touch $@
 
 $(VENV)/.bench $(VENV)/.dev $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python

@@ -24,7 +24,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 Places = int | tuple[int, ...]
 
 # From these numbers of entries on, an array repays the next level of optimisation.
-_LARGE, _LARGE_FOR_ONE_CALL = 1 << 19, 1 << 22
+_LARGE, _LARGE_FOR_ONE_CALL = 1 << 19, 1 << 17
 _QUICK: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # YNNPACK's sums over a few coordinates are slower than a plain loop.
@@ -103,8 +103,9 @@ class Jitted:
         if (size := self.size) is None:
             # Code that runs in a loop cannot afford to look inside its pytrees at every call.
             size = _largest(jax.tree.leaves(args) if self.once else args)
-        level = _optimisation_level(self.once, size)
-        options = _options(level, device().is_cpu, WIDENS.get() or _sums_in_float64(args))
+        level, description = _optimisation_level(self.once, size), device()
+        whole_sums = description.is_tuned_cpu and (WIDENS.get() or _sums_in_float64(args))
+        options = _options(level, description.is_cpu, whole_sums)
         return self._jit(self.function, options, self.static, self.donate)
 
 
@@ -129,7 +130,7 @@ def is_rehearsal() -> bool:
 def _optimisation_level(once: bool, size: float) -> int:
     """2 is XLA's default. 1 compiles in a third of the time, and is as fast on small arrays.
 
-    0 compiles sooner still, and runs several times slower.
+    0 compiles a third sooner still, and runs up to fifty times slower.
     """
     if once:
         return int(size > _LARGE_FOR_ONE_CALL)
@@ -142,8 +143,7 @@ def _sums_in_float64(args: tuple[Any, ...]) -> bool:
 
 
 def _largest(values: Iterable[Any]) -> int:
-    sizes = (getattr(it, "size", 0) for it in values)
-    return max((size for size in sizes if type(size) is int), default=0)
+    return max([size for it in values if type(size := getattr(it, "size", 0)) is int], default=0)
 
 
 @functools.cache

@@ -30,6 +30,8 @@ class Device:
         lanes: How many draws are worth working on side by side.
         block: How many numbers an intermediate array should hold, where there is a choice.
         speed: Roughly how many numbers one core computes in a second.
+        rounds_as_version_1: Whether sums and products are to round as they did when that format
+            of checkpoint was written. Such a file finds a black box's values by their exact points.
     """
 
     is_cpu: bool
@@ -38,6 +40,7 @@ class Device:
     lanes: int
     block: int
     speed: float
+    rounds_as_version_1: bool = False
 
     @classmethod
     def cpu(cls, memory: float, cores: int) -> Self:
@@ -48,6 +51,11 @@ class Device:
     def gpu(cls, memory: float) -> Self:
         """A GPU with this much memory."""
         return cls(False, memory, 1, lanes=1 << 25, block=1 << 22, speed=3e12)
+
+    @property
+    def is_tuned_cpu(self) -> bool:
+        """Whether it is a CPU whose sums and products may be ordered for speed."""
+        return self.is_cpu and not self.rounds_as_version_1
 
     @property
     def working_memory(self) -> float:
@@ -66,7 +74,7 @@ _ASSUMED = jax.make_user_context(default_value=None)
 
 def device() -> Device:
     """The description of the device on which JAX now puts its work."""
-    return assumed() or _describe(local_devices()[0])
+    return assumed() or _describe(jax.default_device.value)
 
 
 def assumed() -> Device | None:
@@ -76,7 +84,7 @@ def assumed() -> Device | None:
 
 
 def assume(description: Device | None) -> AbstractContextManager[Any]:
-    """Meanwhile code is written for this device, whatever it runs on. Tests use it."""
+    """Meanwhile code is written for this device, whatever it runs on."""
     context: AbstractContextManager[Any] = _ASSUMED(description)
     return context
 
@@ -90,7 +98,8 @@ def local_devices() -> list[Any]:
 
 
 @functools.cache
-def _describe(hardware: Any) -> Device:
+def _describe(_chosen: Any) -> Device:
+    hardware = local_devices()[0]
     memory = (hardware.memory_stats() or {}).get("bytes_limit") or _host_memory()
     if hardware.platform != "cpu":
         return Device.gpu(float(memory))

@@ -1,8 +1,11 @@
+import math
 import os
 from pathlib import Path
 
 import jax
 import pytest
+
+from ais_jax.runtime import rehearsal
 
 jax.config.update("jax_enable_x64", True)
 
@@ -15,6 +18,8 @@ def pytest_configure(config):
     XLA's older emitters cut the rest by a third. The library asks for them itself where they exist,
     and the core tests on the newest JAX use the newer ones.
     """
+    # The workers leave no core on which to compile ahead. The fixture `rehearsing` undoes this.
+    rehearsal._FEWEST_CORES = math.inf
     if hasattr(config, "cache"):
         sharing = {
             "jax_compilation_cache_dir": str(config.cache.mkdir("jax")),
@@ -32,6 +37,12 @@ def room_to_compile():
     """Each compiled program holds memory maps, and Linux ends a process at 65,530 of them."""
     if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 36_000:
         jax.clear_caches()
+
+
+@pytest.fixture
+def rehearsing(monkeypatch):
+    """Let a first call compile its later steps in the background, as a user's does."""
+    monkeypatch.setattr(rehearsal, "_FEWEST_CORES", 1)
 
 
 @pytest.fixture

@@ -63,7 +63,7 @@ def examples(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_the_examples_run(page):
+def test_the_examples_run(page, rehearsing):
     namespace = {"__name__": __name__}
     for example in examples(page):
         exec(compile(example, page.name, "exec"), namespace)

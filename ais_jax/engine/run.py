@@ -317,8 +317,8 @@ def _absorb(state: State, question: Question, values: Values, aim: Evaluator | N
         # The state is given up only once the black box has answered the rule too.
         adapter = with_black_box(_adapter_after, aim, state, question, values)
         return _absorb(state.replace(adapter=None), question, values, None).replace(adapter=adapter)
-    # A checkpoint finds a black box's values by their exact points, so the rounding of this step
-    # should outlast releases. XLA's default level is the one that every release has used.
+    # A checkpoint finds a black box's values by their exact points, and the level of optimisation
+    # changes their rounding. XLA's default is the one that every release has used for this step.
     told: State = jit(absorb, donate=0, size=math.inf, around=aim)(state, question, values, aim)
     return told
 

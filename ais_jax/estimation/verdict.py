@@ -34,12 +34,10 @@ class Finding(Pytree):
     def __init__(
         self, raised: ArrayLike, template: str, *, fatal: ArrayLike = True, **figures: ArrayLike
     ) -> None:
-        # From Python, NumPy and `device_put` compile nothing.
-        numpy: Any = jnp if is_tracing() or is_traced((raised, fatal, figures)) else np
-        flags = numpy.asarray(raised), numpy.asarray(raised) & numpy.asarray(fatal)
-        arrays = *flags, {name: numpy.asarray(figure) for name, figure in figures.items()}
-        self.raised, self.fatal, self.figures = arrays if numpy is jnp else jax.device_put(arrays)
-        self.template = template
+        as_array: Any = jnp.asarray if is_tracing() else _on_host
+        self.raised, self.template = as_array(raised), template
+        self.fatal = as_array(self.raised & as_array(fatal))
+        self.figures = {name: as_array(figure) for name, figure in figures.items()}
 
     def unless(self, is_explained: ArrayLike) -> "Finding":
         """The finding, except where a fatal one gives its cause, and so the better advice."""
@@ -65,6 +63,11 @@ class Finding(Pytree):
             figures["inputs"] = _with_names(figures["inputs"], names)
         text = self.template.format(**figures)
         return f"In {raised.sum()} of {raised.size} runs: {text}" if raised.ndim else text
+
+
+def _on_host(value: ArrayLike) -> np.ndarray:
+    """As ``jnp.asarray``, which would compile a program for each shape."""
+    return np.asarray(value, jax.dtypes.canonicalize_dtype(np.asarray(value).dtype))
 
 
 def _with_names(point: np.ndarray, names: list[str]) -> str:

@@ -44,7 +44,7 @@ class Trace:
         jaxpr, self.num_consts = closed.jaxpr, len(closed.consts)
         inputs = [jaxpr.invars[0], *jaxpr.constvars, *jaxpr.invars[1:]]
         self.jaxpr = jaxpr.replace(constvars=[], invars=inputs)
-        self._key = _fingerprint(self.jaxpr, _ORDERS)
+        self._key = _first_equal(_fingerprint(self.jaxpr, _ORDERS))
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -52,6 +52,12 @@ class Trace:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Trace) and self._key == other._key
+
+
+@functools.lru_cache(maxsize=16)
+def _first_equal(key: Hashable) -> Hashable:
+    """Every compiled call compares traces, which is quick only if their keys are one object."""
+    return key
 
 
 def _fingerprint(jaxpr: Any, orders: int) -> Hashable:

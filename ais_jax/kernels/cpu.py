@@ -54,6 +54,14 @@ def stored(compute: Callable[..., T], unknown: Array, *operands: Any) -> T:
     return result
 
 
+def apart(terms: Array) -> Array:
+    """Terms that are about to be summed down their columns, computed in a loop of their own.
+
+    Inside that sum, XLA would not vectorise them over the draws. JAX 0.10 ignores the barrier.
+    """
+    return jnp.asarray(lax.optimization_barrier(terms)) if device().is_tuned_cpu else terms
+
+
 def seldom(condition: Array | bool, change: Callable[[T], T], value: T) -> T:
     """``change(value)`` if the condition holds. Only a CPU gains by a branch around the work."""
     if device().is_cpu or isinstance(condition, bool):
@@ -74,7 +82,7 @@ def for_each(compute: Callable[[Any], T], stacked: Any, count: int, num_points: 
 
 def sums(*terms: Array, axis: int = -1) -> tuple[Array, ...]:
     """The sum of each array along an axis. The arrays have one shape and dtype."""
-    is_split = terms[0].dtype == np.float32 and device().is_cpu
+    is_split = device().is_cpu and (terms[0].dtype == np.float32 or not device().is_tuned_cpu)
     if not is_split or not _SHORTEST_SPLIT <= terms[0].shape[axis] <= _LONGEST_IN_SEQUENCE:
         return tuple(term.sum(axis) for term in terms)
     totals: tuple[Array, ...] = sums_in_sequence(axis % terms[0].ndim, *terms)

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from ais_jax._device import device
 from ais_jax.kernels import linalg, noise
-from ais_jax.kernels.cpu import exp_of_term, for_each, log, log1p, stored
+from ais_jax.kernels.cpu import apart, exp_of_term, for_each, log, log1p, stored
 from ais_jax.kernels.weights import check_shape, finite_or_zero
 
 T = TypeVar("T")
@@ -117,7 +117,7 @@ def mixture_log_prob(log_probs: ArrayLike, log_weights: ArrayLike | None = None)
         )
     terms = log_probs + jnp.reshape(log_weights, (count,) + (1,) * (log_probs.ndim - 1))
     peak = terms.max(axis=0)
-    total = jnp.exp(terms - finite_or_zero(peak)).sum(axis=0)
+    total = apart(jnp.exp(terms - finite_or_zero(peak))).sum(axis=0)
     # The total carries a NaN, since XLA's vectorised maximum can pass over one.
     return lax.stop_gradient(peak) + log(jnp.where(total == 0, 1, total))
 

@@ -22,6 +22,7 @@ from ais_jax.kernels.weights import divide
 
 # Up to this size, a sum that is written out fuses with its neighbours and vectorises over draws.
 _MOST_UNROLLED = 16
+_MOST_THIN = 10
 _TILE, _LONGEST_TILE = 4, 8192
 
 # An eigenvalue of the correlation matrix within this many roundings of zero counts as zero.
@@ -34,7 +35,7 @@ def full_precision() -> lax.Precision:
     Asked for the highest, XLA from JAX 0.12.2 gives a CPU's product with a vector a plain loop,
     which takes twelve times as long.
     """
-    return lax.Precision.DEFAULT if device().is_cpu else lax.Precision.HIGHEST
+    return lax.Precision.DEFAULT if device().is_tuned_cpu else lax.Precision.HIGHEST
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -43,6 +44,19 @@ def matmul(a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision=full_precision())
     pairs = zip(jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-2), strict=True)
     return _add(column[..., None] * row[..., None, :] for column, row in pairs)
+
+
+def thin_matmul(a: Array, b: Array) -> Array:
+    """:func:`matmul` of matrices, or stacks of them, of which one axis runs over the draws.
+
+    If the other two are short, a CPU's plain sums take a quarter to a half of a library's time.
+    """
+    *short, _ = sorted([*a.shape[-2:], b.shape[-1]])
+    if not device().is_tuned_cpu or max(short) > _MOST_THIN or a.dtype != np.float64:
+        return matmul(a, b)
+    if a.shape[-1] > _MOST_THIN:
+        return jnp.sum(a[..., None, :] * b.mT[..., None, :, :], axis=-1)
+    return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
 
 
 def weighted_gram(columns: Array, weights: Array) -> Array:

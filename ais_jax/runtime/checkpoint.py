@@ -5,6 +5,7 @@ The structure, and so all the code, comes from the call that resumes.
 """
 
 import contextlib
+import dataclasses
 import errno
 import functools
 import shutil
@@ -17,7 +18,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ais_jax._device import local_devices
+from ais_jax._device import assume, assumed, device, local_devices
 from ais_jax.functions.evaluator import Boxed
 from ais_jax.functions.fingerprint import (
     WithoutData,
@@ -326,9 +327,9 @@ class Checkpoint:
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
         """Meanwhile black boxes report here. However that ends, the work so far is saved."""
-        has_ended = False
+        has_ended, old = False, dataclasses.replace(device(), rounds_as_version_1=True)
         try:
-            with using(self._journal):
+            with using(self._journal), assume(old if self.began_in_version_1 else assumed()):
                 yield
             has_ended = True
         finally:

@@ -30,7 +30,7 @@ from ais_jax.saving.leaves import named_leaves
 T = TypeVar("T")
 
 _CHUNK_SECONDS = 0.2
-_SECONDS_UNSEEN = 3
+_SECONDS_UNSEEN, _SECONDS_PER_TICK = 1, 0.25
 
 _IS_ONE_OF_MANY = ContextVar("is_one_of_many", default=False)
 _JOINS_VERSION_1 = ContextVar("joins_version_1", default=False)
@@ -44,6 +44,23 @@ class Chunked(Generic[T]):
     """
 
     take: Callable[[T, int, int], tuple[T, int]]
+
+
+@dataclasses.dataclass
+class _Pace:
+    """When the loop last waited for its steps, and how many it can take before it waits again."""
+
+    done: int
+    steps: int = 1
+    since: float = dataclasses.field(default_factory=time.monotonic)
+
+    def is_due(self, done: int) -> bool:
+        return done >= self.done + self.steps
+
+    def note(self, done: int) -> None:
+        seconds = (now := time.monotonic()) - self.since + 1e-6
+        self.steps = max(int((done - self.done) * _CHUNK_SECONDS / seconds), 1)
+        self.done, self.since = done, now
 
 
 @dataclasses.dataclass
@@ -117,25 +134,26 @@ class Loop:
             if done:
                 self._note(state)
         pauses = checkpoint is not None or is_watched()
-        most = 1 if pauses else count
+        most, pace = 1 if pauses else count, _Pace(done)
         while done < count and not (until is not None and until(state)):
             if checkpoint is not None:
                 checkpoint.before_step()
-            started = time.monotonic()
             state, taken = (
                 step.take(state, done, most) if isinstance(step, Chunked) else (step(state), 1)
             )
             # A step may reuse the memory of the last state, so the new one is noted before waiting.
             self._note(state)
-            # Waiting lets Ctrl-C through. A GPU would idle meanwhile, so it waits only if it must.
-            if pauses or (until is None and done + taken < count and device().is_cpu):
+            # Waiting lets Ctrl-C through, but Python could be preparing the next step meanwhile.
+            # A GPU would even idle, so it waits only if it must.
+            may_wait = pauses or (until is None and done + taken < count and device().is_cpu)
+            if checkpoint is not None or (may_wait and pace.is_due(done + taken)):
                 jax.block_until_ready(state)
-                most = max(int(taken * _CHUNK_SECONDS / (time.monotonic() - started + 1e-6)), 1)
+                pace.note(done + taken)
             if checkpoint is not None:
                 checkpoint.after_step(named_leaves(state), done + taken, notes)
             self.progress(int(costs[done : done + taken].sum()))
             self.check(state)
-            done, most = done + taken, most if pauses else count
+            done, most = done + taken, pace.steps if pauses else count
         return state
 
     def once(self, evaluate: Callable[[], T], cost: int) -> T:
@@ -258,13 +276,23 @@ def is_watched() -> bool:
 
 @contextlib.contextmanager
 def progress_bar(total: int) -> Iterator[Callable[[int], Any]]:
-    """Yields a function to be told of evaluations. The bar appears after a few seconds."""
+    """Yields a function to be told of evaluations. The bar appears after a second."""
     if not is_watched() or is_one_of_many():
         yield lambda _: None
         return
     from tqdm import tqdm
 
-    with tqdm(
-        total=total, unit=" evaluations", unit_scale=True, delay=_SECONDS_UNSEEN, leave=False
-    ) as bar:
-        yield bar.update
+    def tick() -> None:
+        """While a first call compiles it evaluates nothing, so the bar's clock runs by itself."""
+        while not has_ended.wait(_SECONDS_PER_TICK):
+            bar.update(0)
+
+    style: Any = {"unit": " evaluations", "unit_scale": True, "miniters": 0, "leave": False}
+    with tqdm(total=total, delay=_SECONDS_UNSEEN, **style) as bar:
+        has_ended, clock = threading.Event(), threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            yield bar.update
+        finally:
+            has_ended.set()
+            clock.join()

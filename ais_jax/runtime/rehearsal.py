@@ -17,13 +17,15 @@ from ais_jax._compiling import jit, listening
 from ais_jax._device import assume, assumed, device
 from ais_jax._precision import has_x64
 
+_FEWEST_CORES: float = 2
+
 
 def rehearse(script: Callable[..., Any], *args: Any, around: Any) -> None:
     """Begin to compile what ``script(*args)`` calls, unless it has met such arguments before.
 
     ``around`` holds the user's traced functions among them.
     """
-    if device().cores > 1:
+    if device().cores >= _FEWEST_CORES:
         jit(_rehearse, static=0, around=around).for_arguments(args).eval_shape(script, *args)
 
 
@@ -43,5 +45,8 @@ def _rehearse(script: Callable[..., Any], *args: Any) -> None:
         # Not all that runs from Python can be traced, and a real fault is the real call's to raise.
         with listening(compile_soon), contextlib.suppress(Exception):
             script(*args)
+    except KeyboardInterrupt:
+        pool.shutdown(wait=False, cancel_futures=True)
+        raise
     finally:
         pool.shutdown(wait=False)

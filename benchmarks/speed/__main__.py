@@ -46,7 +46,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a few rows, and leave the docs alone")
     parser.add_argument("--reuse", action="store_true", help="measure only what is not yet saved")
     parser.add_argument("--posteriors", type=Path, help="the folder that holds posteriors.py")
-    parser.add_argument("--newest", type=Path, help="a Python that has the newest JAX")
+    parser.add_argument("--oldest", type=Path, help="a Python that has JAX 0.10")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section is called {', '.join(unknown)}; there are {', '.join(SECTIONS)}")
@@ -54,7 +54,7 @@ def main():
     start = time.perf_counter()
     saved = FIGURES / ("quick.json" if options.quick else "figures.json")
     destination = FIGURES / "quick.md" if options.quick else PAGE
-    bench = Bench(saved, options.quick, options.reuse, options.posteriors, options.newest)
+    bench = Bench(saved, options.quick, options.reuse, options.posteriors, options.oldest)
     failed = run(bench, options.sections or SECTIONS, PAGE, destination)
     bench.close()
     print(f"\n{time.perf_counter() - start:.0f} s in all. See {destination} and {saved}.")

@@ -18,7 +18,7 @@ _UNSET = "JAX_", "XLA_", "OPENBLAS_", "OMP_", "MKL_", "PYTHONDONTWRITEBYTECODE"
 class Setting(NamedTuple):
     cores: int = 2
     dtype: str = "float64"
-    newest: bool = False
+    oldest: bool = False
 
     @property
     def for_peer(self):
@@ -26,7 +26,7 @@ class Setting(NamedTuple):
         return Setting(self.cores)
 
     def __str__(self):
-        return f"{self.cores} core{'s' * (self.cores > 1)}, {self.dtype}{', newest' * self.newest}"
+        return f"{self.cores} core{'s' * (self.cores > 1)}, {self.dtype}{', oldest' * self.oldest}"
 
 
 STANDARD = Setting()
@@ -48,8 +48,8 @@ class Bench:
         failures: The measurements that it could not make.
     """
 
-    def __init__(self, path, quick=False, reuse=False, posteriors=None, newest=None):
-        self.path, self.quick, self.posteriors, self.newest = path, quick, posteriors, newest
+    def __init__(self, path, quick=False, reuse=False, posteriors=None, oldest=None):
+        self.path, self.quick, self.posteriors, self.oldest = path, quick, posteriors, oldest
         path.parent.mkdir(parents=True, exist_ok=True)
         self.saved = json.loads(path.read_text()) if path.exists() else {}
         self.current = set(self.saved) if reuse else set()
@@ -94,9 +94,9 @@ class Bench:
         return self.saved[name]["figures"]
 
     def _server(self, setting):
-        key = setting.cores, setting.newest
+        key = setting.cores, setting.oldest
         if key not in self._servers or self._servers[key].poll() is not None:
-            python = self.newest.absolute() if setting.newest else sys.executable
+            python = self.oldest.absolute() if setting.oldest else sys.executable
             self._servers[key] = subprocess.Popen(
                 [python, "-m", f"{__package__}.child", str(setting.cores)],
                 cwd=ROOT,

@@ -1,5 +1,6 @@
 """The effective draws a second of `sample`, beside NumPyro's and BlackJAX's NUTS."""
 
+import statistics
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -15,11 +16,13 @@ from benchmarks.speed.tables import Ratio, duration, number, table
 from benchmarks.speed.timing import cores, read, repeated, timed
 
 WARM_UP, DRAWS, MOST_SECONDS_OF_WARM_UP = 1000, 2000, 20
-PEERS = "NumPyro", "BlackJAX"
+PEERS, NORMAL_DIM = ("NumPyro", "BlackJAX"), 4
 
 
 def load(name, folder):
-    """A real posterior, or a banana, which needs no data and works in float32."""
+    """A real posterior, or else a normal or a banana, which need no data and work in float32."""
+    if name == "normal":
+        return SimpleNamespace(dim=NORMAL_DIM, log_density=problems.paper_density)
     if name != "banana":
         return load_posteriors(folder)[name]()
     banana = problems.banana(5)
@@ -169,11 +172,13 @@ def report(bench):
         name += " (not reliable)" * (not ours["reliable"])
         rates.append([name, *speeds, Ratio.of(ours, *peers), " / ".join(errors)])
         times = [duration(side["first"], side.get("is_bound", False)) for side in sides]
-        firsts.append(
-            [name, *times, " / ".join(number(s["ess"]) if "ess" in s else "–" for s in sides)]
-        )
+        sizes = " / ".join(number(s["ess"]) if "ess" in s else "–" for s in sides)
+        firsts.append([name, *times, Ratio(peers[0]["first"] / ours["first"]), sizes])
+    for rows in rates, firsts:
+        mean = statistics.geometric_mean(row[-2].value for row in rows)
+        rows.append(["geometric mean", "", "", "", number(mean), ""])
     names = *PEERS, "`sample`"
     return [
         table(["effective draws a second", *names, "ratio", "worst mean of each, in sd"], rates),
-        table(["first call", *names, "ESS of each"], firsts),
+        table(["first call", *names, "ratio to NumPyro", "ESS of each"], firsts),
     ]

@@ -7,7 +7,6 @@ import ais_jax as aj
 from benchmarks.populations import SCHEDULE, fresh
 from benchmarks.problems import five_modes
 from benchmarks.speed import baselines
-from benchmarks.speed.harness import STANDARD, Setting
 from benchmarks.speed.tables import Pair, duration, table
 from benchmarks.speed.timing import read, repeated
 
@@ -42,22 +41,12 @@ def numpy(is_tuned):
 
 
 def report(bench):
-    settings = {"standard": STANDARD}
-    if bench.newest and bench.newest.exists():
-        settings["newest JAX"] = Setting(newest=True)
-
-    def compare(name):
-        ours, setting = bench.measure(library, setting=settings[name]), settings[name].for_peer
-        return [Pair(ours, bench.measure(numpy, it, setting=setting)) for it in (False, True)]
-
-    names = "setting", "ais_jax", "first call", "NumPy", "ratio", "tuned NumPy", "ratio"
-    rows = [
-        (
-            name,
-            *(duration(tuned.ours[it]) for it in ("seconds", "first")),
-            *(cell for it in (plain, tuned) for cell in (duration(it.peer["seconds"]), it.ratio)),
-            *(f"{it['error']:.2f}" for it in (tuned.peer, tuned.ours)),
-        )
-        for name, (plain, tuned) in bench.each(settings, compare).items()
-    ]
-    return [table([*names, "NumPy's MSE", "our MSE"], rows)]
+    ours = bench.measure(library)
+    plain, tuned = (Pair(ours, bench.measure(numpy, it)) for it in (False, True))
+    names = "ais_jax", "first call", "NumPy", "ratio", "tuned NumPy", "ratio"
+    row = (
+        *(duration(ours[it]) for it in ("seconds", "first")),
+        *(cell for it in (plain, tuned) for cell in (duration(it.peer["seconds"]), it.ratio)),
+        *(f"{it['error']:.2f}" for it in (tuned.peer, ours)),
+    )
+    return [table([*names, "NumPy's MSE", "our MSE"], [row])]

@@ -1,4 +1,4 @@
-"""A few rows again on one core, in float32 and on the newest JAX, one change at a time."""
+"""A few rows again on one core, in float32 and on JAX 0.10, one change at a time."""
 
 from benchmarks.speed import amis, integrate, mpmc, nuts, probability, wais
 from benchmarks.speed.harness import STANDARD, Setting
@@ -8,7 +8,7 @@ SETTINGS = {
     "standard": STANDARD,
     "one core": Setting(cores=1),
     "float32": Setting(dtype="float32"),
-    "newest JAX": Setting(newest=True),
+    "JAX 0.10": Setting(oldest=True),
 }
 
 
@@ -34,9 +34,9 @@ ROWS = {
 
 def report(bench):
     settings = dict(SETTINGS)
-    if not (bench.newest and bench.newest.exists()):
-        print("There is no environment with the newest JAX, so its column is left out.")
-        del settings["newest JAX"]
+    if not (bench.oldest and bench.oldest.exists()):
+        print("There is no environment with JAX 0.10, so its column is left out.")
+        del settings["JAX 0.10"]
     columns = [bench.each(ROWS, lambda row, s=s: ROWS[row](bench, s)) for s in settings.values()]
 
     def cells(show):

@@ -11,10 +11,11 @@ import numpy as np
 
 import ais_jax as aj
 from benchmarks.problems import paper_density
-from benchmarks.speed.tables import duration, table
+from benchmarks.speed import nuts
+from benchmarks.speed.tables import duration, number, table
 from benchmarks.speed.timing import read, timed
 
-DIM = 4
+DIM = nuts.NORMAL_DIM
 
 
 def _run(key):
@@ -75,13 +76,21 @@ def imports():
 
 def report(bench):
     found = bench.each(WORK, lambda name: [bench.measure(f, name) for f in (calls, with_cache)])
+    peer = bench.measure(nuts.nuts, "NumPyro", "normal", folder=None)["first"]
     rows = []
     for name, (cold, cached) in found.items():
-        compiling = cold["first"] - cold["second"]
-        times = cold["first"], cold["second"], compiling, cached["first"]
+        first = duration(cold["first"]), number(peer / cold["first"])
         same = "yes" if cached["answer"] == cold["answer"] else "no"
-        rows.append([f"`{name}`", *map(duration, times), same])
-    names = "", "first call", "second call", "compiling", "first call, warm cache", "same answer"
+        rows.append([f"`{name}`", *first, *map(duration, (cold["second"], cached["first"])), same])
+    rows.append(["NumPyro's NUTS", duration(peer), "", "", "", ""])
+    names = (
+        "",
+        "first call",
+        "ratio to NUTS",
+        "second call",
+        "first call, warm cache",
+        "same answer",
+    )
     of_jax, added = bench.measure(imports)
     importing = table(["`import jax`", "`import ais_jax` adds"], [map(duration, (of_jax, added))])
     return [table(names, rows), importing]

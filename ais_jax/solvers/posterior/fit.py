@@ -19,7 +19,8 @@ from ais_jax.functions.faults import Faults, screen
 from ais_jax.functions.target import Values
 from ais_jax.kernels import linalg
 from ais_jax.kernels.cpu import log
-from ais_jax.kernels.linalg import matmul
+from ais_jax.kernels.densities import log_responsibilities, mixture_log_prob
+from ais_jax.kernels.linalg import matmul, thin_matmul
 from ais_jax.kernels.noise import fold_in
 from ais_jax.kernels.weights import divide, ess, log_sum, log_weights, normalize, temper
 from ais_jax.proposals.noise import Noise
@@ -116,8 +117,8 @@ class Components(Pytree):
         cores, students = jax.tree.map(
             lambda part: part[:count], proposal.log_parts(jnp.pad(radii, ((0, 1), (0, 0))))
         )
-        log_masses = jnp.log(self.masses)[:, None]
-        belonging = normalize((log_masses + cores).T).T
+        log_masses = jnp.log(self.masses)
+        belonging = jnp.exp(log_responsibilities(cores, log_masses))
         claimed = belonging * weights
         masses = claimed.sum(axis=1)
         excess = divide(claimed, masses[:, None]) - normalize(cores - log_proposal)
@@ -130,7 +131,7 @@ class Components(Pytree):
             1 + 4 * progress**2,
         )
 
-        odds = log_sum((log_masses + students).T) - log_sum((log_masses + cores).T)
+        odds = mixture_log_prob(students, log_masses) - mixture_log_prob(cores, log_masses)
         in_students = matmul(
             weights, jax.nn.sigmoid(odds + jax.scipy.special.logit(self.heavy_share))
         )
@@ -195,7 +196,7 @@ def _step(
     capped = jnp.minimum(radii, 9 * dim + 25)
     whitened = whitened * jnp.sqrt(divide(capped, radii))
     squares = excess * excess
-    shift, spread = matmul(whitened, excess), matmul(whitened * excess, whitened.T)
+    shift, spread = matmul(whitened, excess), thin_matmul(whitened * excess, whitened.T)
     size = jnp.trace(spread) / dim
     identity = jnp.eye(dim, dtype=loc.dtype)
     shape = spread - size * identity

@@ -71,10 +71,13 @@ class Model:
                 self.values(_stencil(free, steps)), free, steps
             )
             return found
-        call = jit(_slopes, size=self.evaluator.size(self.slope_width), around=self.evaluator)
-        compute = functools.partial(call, self.evaluator, self.space)
-        values, slopes = _in_batches(compute, free, self.slope_width)
+        values, slopes = _in_batches(self._slopes, free, self.slope_width)
         return self._checked(values, free), slopes
+
+    @functools.cached_property
+    def _slopes(self) -> Callable[[Array], Any]:
+        call = jit(_slopes, size=self.evaluator.size(self.slope_width or 0), around=self.evaluator)
+        return functools.partial(call, self.evaluator, self.space)
 
     def _checked(self, values: Array, free: Array) -> Array:
         if self.raises_on_nan and np.isnan(values).any():

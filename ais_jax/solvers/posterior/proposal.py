@@ -41,7 +41,7 @@ class DefensiveMixture(Proposal):
 
     def whiten(self, points: Array) -> Array:
         """Columns in the frame of every component, of shape ``(K, d, n)``."""
-        return linalg.matmul(self.inverse_roots, points - self.locs[..., None])
+        return linalg.thin_matmul(self.inverse_roots, points - self.locs[..., None])
 
     def log_parts(self, squared_radii: Array) -> tuple[Array, Array]:
         """The log-density of each core and of each Student, of shape ``(K, n)``."""

@@ -104,13 +104,8 @@ class DesignPoints(Pytree):
             nearest = claims.argmax(axis=0)
             is_beyond = claims.max(axis=0) >= (radii * (radii / 2 - _SHY))[nearest]
             is_missed[nearest[is_beyond]] = False
-        return Finding(
-            fails.any() and outweighs(places, is_missed, _TELLING_SHARE),
-            "No final draw entered the failure region of design point {number}, so the estimate "
-            "may be far too low. Raise the budget. If the score combines several limit states, "
-            "return them apart, with system=.",
-            number=np.argmax(np.append(is_missed, True)) + 1,
-        )
+        matters = fails.any() and outweighs(places, is_missed, _TELLING_SHARE)
+        return unvisited_region(matters, np.argmax(np.append(is_missed, True)) + 1)
 
     def listed(self, layout: Layout, components: list[Any]) -> list[DesignPoint]:
         """For a user, whose points have this layout and whose components these names."""
@@ -182,3 +177,14 @@ def _at(nominal: Nominal, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     is_discrete = (above == points[:, :1]).all(axis=1) | (below == points[:, :1]).all(axis=1)
     is_discrete[[*nominal.constants]] = False
     return points[:, 0], np.where(is_discrete, np.nan, squares / max(squares.sum(), tiny))
+
+
+def unvisited_region(raised: Any, number: Any) -> Finding:
+    """The finding of :meth:`DesignPoints.unvisited`."""
+    return Finding(
+        raised,
+        "No final draw entered the failure region of design point {number}, so the estimate "
+        "may be far too low. Raise the budget. If the score combines several limit states, "
+        "return them apart, with system=.",
+        number=number,
+    )

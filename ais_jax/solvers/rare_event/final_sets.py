@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._compiling import compiled
+from ais_jax._compiling import compiled, is_rehearsal
 from ais_jax._layout import Layout
 from ais_jax.estimation.estimate import Estimate, shaped
 from ais_jax.estimation.sums import Entry
@@ -29,7 +29,7 @@ from ais_jax.solvers.final_sets import (
 )
 from ais_jax.solvers.rare_event import checks
 from ais_jax.solvers.rare_event.components import shares_of
-from ais_jax.solvers.rare_event.design_points import DesignPoints
+from ais_jax.solvers.rare_event.design_points import DesignPoints, unvisited_region
 from ais_jax.solvers.rare_event.result import RareEvent
 from ais_jax.solvers.rare_event.space import Scored
 from ais_jax.solvers.solve import short_of_tolerance
@@ -110,6 +110,8 @@ class EventSets(StoredSets):
             fails = scores >= np.asarray(problem.threshold)
             unvisited = self.design.unvisited(normals, fails, float(event.log_z.value))
             event = event.replace(_design=self.design, _findings=[unvisited])
+        elif is_rehearsal():  # The real call will have design points.
+            event = event.replace(_findings=[unvisited_region(np.False_, np.int64(0))])
         return event._in_form_of(problem.nominal)._with_args(problem.args)
 
 
