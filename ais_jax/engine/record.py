@@ -81,7 +81,7 @@ class Record(Pytree):
             mixed = _entry_of(draws.replace(log_weights=_reweighted(draws)), log_alpha, setup)
             totals = jnp.stack([layout.flatten(mixed), total(settled)])
         else:
-            totals = lax.map(total, jnp.stack([log_alpha, settled]))
+            totals = jax.vmap(total)(jnp.stack([log_alpha, settled]))
         rule, figures = method and method.adaptation, adapter.figures if adapter else {}
         if method and (in_moves := method.evaluations_in_moves(setup)) is not None:
             figures = {RULE_EVALUATIONS: as_total(in_moves)}

@@ -262,7 +262,9 @@ class Run(Pytree):
 
     def _result(self, state: State) -> Result:
         """The result shares the draws of the state, where compiled code would copy them."""
-        result: Result = _result_without_draws(state)
+        # Only a reweighting makes the result read every draw.
+        conclude = jit(_result_without_draws, once=not self.method.reweighting_to_estimate)
+        result: Result = conclude(state)
         draws = state.ledger.draws if self.setup.keep_draws else None
         return result._with_draws(draws)._with_args(self.args)
 
@@ -336,7 +338,6 @@ def _trial_step(state: State) -> Any:
     return _adapter_after(state, question, values)
 
 
-@compiled()
 def _result_without_draws(state: State) -> Result:
     return result_of(state)._with_draws(None)
 

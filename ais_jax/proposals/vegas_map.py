@@ -150,17 +150,17 @@ class VegasMap(Proposal):
                 return edges[:, :-1], widths, jnp.zeros_like(widths)
             # The pieces join in the middles of the bins. Where the bins shrink towards a face, the
             # slope falls to nearly 0 there, which flattens a singularity like 1 / √x.
-            outer = widths[:, np.array([0, -1])]
-            inner = widths[:, np.clip([1, self.bins - 2], 0, self.bins - 1)]
+            outer = jnp.hstack([widths[:, :1], widths[:, -1:]])
+            inner = jnp.hstack([widths[:, 1:2], widths[:, -2:-1]])
             at_faces = outer * jnp.clip(3 - 2 * inner / outer, _LEAST_SLOPE, 1)
-            middles = widths.at[:, np.array([0, -1])].add((outer - at_faces) / 3)
+            middles = widths + _at_ends((outer - at_faces) / 3, self.bins)
             slopes = jnp.hstack([at_faces[:, :1], middles, at_faces[:, 1:]])
             lean = (outer - at_faces) / 6 * np.array([-1, 1], edges.dtype)
-            starts = (edges[:, :-1] + widths / 2).at[:, np.array([0, -1])].add(lean)
-            bends = jnp.diff(slopes).at[:, np.array([0, -1])].multiply(2)
+            starts = edges[:, :-1] + widths / 2 + _at_ends(lean, self.bins)
+            spans = np.r_[0.5, np.ones(self.bins - 1), 0.5].astype(edges.dtype)
+            bends = jnp.diff(slopes) / spans
             starts = jnp.hstack([edges[:, :1], starts, edges[:, -1:]])
             # The starts are rounded. A gap or an overlap between the pieces would be a bias.
-            spans = np.r_[0.5, np.ones(self.bins - 1), 0.5].astype(edges.dtype)
             fit = jnp.diff(starts) / (spans * (slopes[:, :-1] + slopes[:, 1:]) / 2)
             return starts[:, :-1], fit * slopes[:, :-1], fit * bends
 
@@ -183,6 +183,12 @@ def _look_up(table: Array, index: Array) -> Array:
     """``table[j, index[j]]`` for each axis ``j``."""
     rows = np.arange(len(table), dtype=np.int32)[:, None] * table.shape[1]
     return jnp.take(table.ravel(), index + rows, mode="clip")
+
+
+def _at_ends(pairs: Array, bins: int) -> Array:
+    """Rows of zeros, with these first and last entries."""
+    places = np.arange(bins)
+    return jnp.where(places == 0, pairs[:, :1], jnp.where(places == bins - 1, pairs[:, 1:], 0))
 
 
 def _search(starts: Array, values: Array) -> Array:

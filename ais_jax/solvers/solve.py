@@ -50,7 +50,7 @@ class Problem(Pytree):
 
     @property
     def is_usual(self) -> bool:
-        """Whether a call from Python is likely to take the route that one inside ``jit`` must."""
+        """Whether a call from Python is likely to take the route of its rehearsal."""
         return False
 
     def fit(self, loop: Loop) -> "FinalSets[Any]":

@@ -149,6 +149,10 @@ class IntegralProblem(Problem):
             *(jnp.asarray(it or 0, self.box.low.dtype) for it in (self.rtol, self.atol))
         )
 
+    @property
+    def is_usual(self) -> bool:
+        return self.method == "auto" and not self.peaks.size and self.region is None
+
     def fit(self, loop: Loop) -> IntegralSets:
         integrand = Integrand(self.evaluator, self.box, self.region)
         if self.evaluator.is_black_box:

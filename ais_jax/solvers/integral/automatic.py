@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._compiling import compiled
+from ais_jax._compiling import compiled, is_rehearsal
 from ais_jax._pytree import is_traced, select, take
 from ais_jax.estimation.verdict import Finding
 from ais_jax.solvers.census import Census
@@ -47,9 +47,12 @@ def automatic(job: Job) -> IntegralSets:
     """Every phase."""
     call = _Call(job)
     mapping = call.train_map()
+    if is_rehearsal():  # That of a smooth integrand, called from Python.
+        call.singularities, call.may_grow = None, call.has_search
+        return call.with_map(mapping, call.plan.batches)
     if is_traced(mapping) or not mapping.suffices:
         return call.with_mixture(mapping)
-    return call.with_map(mapping)
+    return call.with_map(mapping, int(mapping.round))
 
 
 class _Call:
@@ -113,9 +116,9 @@ class _Call:
             return not mapping.suffices
         return mapping.has_converged(self.job.tolerance, self.job.integrand.is_complex)
 
-    def with_map(self, mapping: MapTraining) -> IntegralSets:
-        """Final sets from a map that suffices."""
-        plan = dataclasses.replace(self.plan, batches=int(mapping.round))
+    def with_map(self, mapping: MapTraining, batches: int) -> IntegralSets:
+        """Final sets from a map that suffices after so many batches."""
+        plan = dataclasses.replace(self.plan, batches=batches)
         spent, unstaged = plan.batches * plan.width, self.scanned + self.searched
         unused = self.plan.batches - plan.batches
         self.finals += unused * plan.width

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from ais_jax._compiling import is_rehearsal
 from ais_jax.solvers.integral.checks import STRAY_RANK
 from ais_jax.solvers.integral.final_sets import IntegralSets, SetSums, SobolSets
 
@@ -30,7 +31,9 @@ class FollowedSets(SobolSets):
         return state.replace(strongest=jax.device_put(blank))
 
     def revised(self, state: SetSums) -> IntegralSets | None:
-        if self.follow is None or state.strongest is None or not _has_stray(state):
+        if is_rehearsal() or self.follow is None or state.strongest is None:
+            return None
+        if not _has_stray(state):
             return None
         # Sets that have gone on may still have the same strongest draw.
         draw, followed = np.asarray(state.strongest[1]), self._followed

@@ -102,6 +102,9 @@ class Integral(Result):
         figures = self._census, self._stray, self._unfollowed
         return [*self._findings, *checks.search_findings(*figures)]
 
+    def _rehearse(self) -> None:
+        all_passed(self._findings)
+
     def _names(self) -> list[str]:
         names = self._output.names("integral")
         if len(names) == self._rows.value.shape[-1]:
