@@ -1,9 +1,12 @@
 """Nothing is compiled twice: not for a new key, start or data, nor with a persistent cache."""
 
+import contextlib
 import json
 import os
 import subprocess
 import sys
+import threading
+from unittest import mock
 
 import jax
 import numpy as np
@@ -12,6 +15,7 @@ import pytest
 
 import ais_jax as aj
 from ais_jax import _compiling
+from ais_jax.runtime import rehearsal
 from ais_jax.solvers.integral.api import METHODS
 from tests.checks import count_compilations
 
@@ -117,6 +121,63 @@ def test_data_of_a_new_length_compile_only_the_users_function():
     with count_compilations() as compiled:
         read(11)
     assert len(compiled) == 2  # Its values, and its gradients.
+
+
+FIRST_CALLS = {
+    "run": lambda key: aj.run(key, target(0.0), aj.wais(student(0.0)), [211] * 3),
+    "sample": lambda key: aj.sample(key, density, np.zeros(7), 9001, args=(0.0,)),
+    "probability": lambda key: aj.probability(
+        key, lambda x: x[0], aj.Gaussian([0] * 3, 1), 3, 3001
+    ),
+    "integrate": lambda key: aj.integrate(key, bump, [(0, 1)] * 5, 40_001, args=(0.0,)),
+}
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("name", FIRST_CALLS)
+def test_a_first_call_compiles_ahead_just_what_it_needs(name, rehearsing, float32):
+    """The sizes are no other test's. The solvers enable float64, which belongs to a thread."""
+    ahead, waited = [], []
+
+    def listen(event, _duration, fun_name="", **_):
+        if event.endswith("backend_compile_duration") and "lambda" not in fun_name:
+            is_main = threading.current_thread() is threading.main_thread()
+            (waited if is_main else ahead).append(fun_name)
+
+    def finish_compiling():
+        for thread in threading.enumerate():
+            if thread.name.startswith("ais_jax"):
+                thread.join()
+
+    def rehearse_and_wait(*args, **options):
+        rehearsal.rehearse(*args, **options)
+        finish_compiling()
+
+    key, callers = jax.random.key(0), ("ais_jax.engine.run", "ais_jax.solvers.solve")
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    with contextlib.ExitStack() as stack:
+        stack.callback(jax.monitoring.unregister_event_duration_listener, listen)
+        for module in callers:
+            stack.enter_context(
+                mock.patch.object(sys.modules[module], "rehearse", rehearse_and_wait)
+            )
+        assert FIRST_CALLS[name](key).reliable
+    assert len(ahead) >= 4
+    assert not set(waited) & set(ahead), "A program was compiled ahead for other arguments."
+    with count_compilations() as compiled:
+        FIRST_CALLS[name](key)
+    assert not compiled
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_long_sum_is_one_loop_only_where_that_is_accurate(dtype):
+    """In sequence, a million float32 tenths would come to 1% too much."""
+    terms, total = np.full(10**6, 0.1, dtype), _compiling.jit(lambda x: x.sum(), once=True)
+    tolerance = 1e-6 if dtype == np.float32 else 1e-10
+    assert float(total(terms)) == pytest.approx(1e5, rel=tolerance)
+    text = total.for_arguments((terms,)).lower(terms).compile().as_text()
+    assert ("reduce-window" in text) == (dtype == np.float32)
 
 
 def test_near_the_limit_on_memory_maps_the_caches_are_cleared(tmp_path, monkeypatch):

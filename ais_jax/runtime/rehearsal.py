@@ -26,7 +26,13 @@ def rehearse(script: Callable[..., Any], *args: Any, around: Any) -> None:
     ``around`` holds the user's traced functions among them.
     """
     if device().cores >= _FEWEST_CORES:
-        jit(_rehearse, static=0, around=around).for_arguments(args).eval_shape(script, *args)
+        with _unless_untraceable():
+            jit(_rehearse, static=0, around=around).for_arguments(args).eval_shape(script, *args)
+
+
+def _unless_untraceable() -> contextlib.suppress:
+    """Not all that runs from Python can be traced, and a real fault is the real call's to raise."""
+    return contextlib.suppress(Exception)
 
 
 def _rehearse(script: Callable[..., Any], *args: Any) -> None:
@@ -42,8 +48,8 @@ def _rehearse(script: Callable[..., Any], *args: Any) -> None:
         pool.submit(compile_as_here, jitted.trace(*args).lower())
 
     try:
-        # Not all that runs from Python can be traced, and a real fault is the real call's to raise.
-        with listening(compile_soon), contextlib.suppress(Exception):
+        # JAX remembers only a trace that has ended, so one that fails must not be tried again.
+        with listening(compile_soon), _unless_untraceable():
             script(*args)
     except KeyboardInterrupt:
         pool.shutdown(wait=False, cancel_futures=True)

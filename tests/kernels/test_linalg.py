@@ -56,3 +56,12 @@ def test_taking_things_in_turn_is_vmap(num_points):
     found = for_each(lambda row: {"sum": row.sum(), "root": row**0.5}, rows, 3, num_points)
     np.testing.assert_allclose(found["sum"], rows.sum(axis=1))
     np.testing.assert_allclose(found["root"], rows**0.5)
+
+
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [((5, 3, 3), (5, 3, 200)), ((4, 200), (200, 4)), ((2, 3), (3, 1)), ((12, 50), (50, 12))],
+)
+def test_a_thin_product_is_numpys(left, right):
+    a, b = (np.random.default_rng(0).normal(size=shape) for shape in (left, right))
+    np.testing.assert_allclose(jax.jit(linalg.thin_matmul)(a, b), a @ b, atol=1e-12)

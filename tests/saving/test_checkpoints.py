@@ -6,6 +6,7 @@ import io
 import os
 import shutil
 import sys
+import time
 import types
 
 import jax
@@ -317,3 +318,15 @@ def test_progress_is_shown_on_a_terminal_only(is_terminal, monkeypatch):
     value = run(None).log_z.value
     assert ("/1.20k" in screen.getvalue()) if is_terminal else not screen.getvalue()
     assert jnp.isfinite(value)
+
+
+def test_the_bar_appears_while_nothing_is_evaluated(monkeypatch):
+    """So it is while a first call compiles."""
+    monkeypatch.setattr(sys, "stderr", screen := io.StringIO())
+    monkeypatch.setattr(screen, "isatty", lambda: True)
+    monkeypatch.setattr(loop, "_SECONDS_UNSEEN", 0.2)
+    deadline = time.monotonic() + 60
+    with loop.progress_bar(1200):
+        while not screen.getvalue() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        assert "/1.20k" in screen.getvalue()
