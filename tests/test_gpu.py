@@ -37,8 +37,10 @@ def test_a_gpus_sizes_give_the_cpus_answer(name):
     on_cpu = calls.figures(name)
     with assume(GPU):
         found = calls.figures(name)
+    # An estimate without variance has a standard error that is itself only rounding.
+    rounding = np.finfo(float).eps * np.abs(on_cpu["value"]).min()
     for figure, expected in on_cpu.items():
-        np.testing.assert_allclose(found[figure], expected, rtol=1e-7, err_msg=figure)
+        np.testing.assert_allclose(found[figure], expected, 1e-7, rounding, err_msg=figure)
     assert calls.gap({"value": calls.CALLS[name].truth}, found) < 6
 
 
