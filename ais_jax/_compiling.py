@@ -109,9 +109,6 @@ class Jitted:
         return self._jit(self.function, options, self.static, self.donate)
 
 
-jit = Jitted
-
-
 @contextlib.contextmanager
 def listening(listener: Listener | None) -> Iterator[None]:
     """Meanwhile the listener gets each outermost :class:`Jitted` call that is traced."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax._compiling import compiled, jit
+from ais_jax._compiling import Jitted, compiled
 from ais_jax._data import as_data
 from ais_jax._device import device
 from ais_jax._inputs import as_key
@@ -100,7 +100,9 @@ def run(
     if not is_tracing() or evaluator.is_black_box:
         return job.from_python(key, checkpoint)
     # No input need be traced for there to be a gradient: an optimiser may close over its rate.
-    result: Result = jit(whole_run)(key, job.replace(gradient="pathwise" if pathwise else "fixed"))
+    result: Result = Jitted(whole_run)(
+        key, job.replace(gradient="pathwise" if pathwise else "fixed")
+    )
     raise_if_asked(job.setup, result._record.faults)
     return result
 
@@ -230,7 +232,7 @@ class Run(Pytree):
             require_same(done, DIFFERENT_CHECKPOINTS)
             state, count = on_every_device(state, evaluator.mesh), least_of_all(count)
         size = evaluator.size(plan.width)
-        take_steps = jit(_take_steps, static=3, donate=0, size=size, around=evaluator)
+        take_steps = Jitted(_take_steps, static=3, donate=0, size=size, around=evaluator)
         return take_steps(state, evaluator, count, abreast), count * abreast
 
     def _with_black_box(self, key: Array, setups: list[Setup]) -> tuple[list[Setup], Any]:
@@ -263,7 +265,7 @@ class Run(Pytree):
     def _result(self, state: State) -> Result:
         """The result shares the draws of the state, where compiled code would copy them."""
         # Only a reweighting makes the result read every draw.
-        conclude = jit(_result_without_draws, once=not self.method.reweighting_to_estimate)
+        conclude = Jitted(_result_without_draws, once=not self.method.reweighting_to_estimate)
         result: Result = conclude(state)
         draws = state.ledger.draws if self.setup.keep_draws else None
         return result._with_draws(draws)._with_args(self.args)
@@ -306,7 +308,7 @@ def _move(state: State, question: Question, aim: Evaluator | None) -> tuple[Stat
     if aim.is_black_box:
         light, question = with_black_box(_moved_by_black_box, aim, light, question)
     else:
-        light, question = jit(move, around=aim)(light, question, aim)
+        light, question = Jitted(move, around=aim)(light, question, aim)
     return light.replace(ledger=light.ledger.replace(draws=state.ledger.draws)), question
 
 
@@ -321,7 +323,7 @@ def _absorb(state: State, question: Question, values: Values, aim: Evaluator | N
         return _absorb(state.replace(adapter=None), question, values, None).replace(adapter=adapter)
     # A checkpoint finds a black box's values by their exact points, and the level of optimisation
     # changes their rounding. XLA's default is the one that every release has used for this step.
-    told: State = jit(absorb, donate=0, size=math.inf, around=aim)(state, question, values, aim)
+    told: State = Jitted(absorb, donate=0, size=math.inf, around=aim)(state, question, values, aim)
     return told
 
 

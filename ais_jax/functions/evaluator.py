@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ais_jax._compiling import compiled, jit
+from ais_jax._compiling import Jitted, compiled
 from ais_jax._data import AS_VERSION_1, trace_with_data
 from ais_jax._device import AXIS
 from ais_jax._layout import Layout
@@ -238,7 +238,7 @@ class Evaluator(Pytree):
         if not self.is_black_box:
             width = columns.shape[1]
             call = self._remember(
-                f"width {width}", lambda: jit(_through, size=self.size(width), around=self)
+                f"width {width}", lambda: Jitted(_through, size=self.size(width), around=self)
             )
             return call(self, space, columns, *more)
         points, note = _locate(space, columns)

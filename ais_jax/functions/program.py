@@ -18,7 +18,7 @@ from jax import Array
 
 from ais_jax import _data
 from ais_jax._closures import Opaque, holds_users_code
-from ais_jax._compiling import jit
+from ais_jax._compiling import Jitted
 from ais_jax._data import as_data
 from ais_jax._device import device
 from ais_jax._inputs import float_dtype
@@ -133,7 +133,7 @@ _at_once = jax.jit(jax.vmap(Program.__call__, (None, 1), 1), inline=True)
 def at_columns(program: Program, points: Array) -> Array:
     """:meth:`Program.at_columns`, compiled."""
     size = jaxprs.largest_array(program.trace) * points.shape[1]
-    values: Array = jit(Program.at_columns, size=size, around=program)(program, points)
+    values: Array = Jitted(Program.at_columns, size=size, around=program)(program, points)
     return values
 
 

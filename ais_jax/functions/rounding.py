@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax._compiling import jit
+from ais_jax._compiling import Jitted
 from ais_jax.estimation.estimate import Estimate
 from ais_jax.functions import jaxprs
 from ais_jax.functions.program import Program
@@ -44,7 +44,7 @@ def candidates(proposal: Any, dtype: Any) -> tuple[Array, Array]:
 def log_density_rounding(program: Program, source: Any, dtype: Any) -> Array:
     """The rounding of a log-density at some columns, or at draws of a proposal."""
     source = source[:, :CANDIDATES] if isinstance(source, Array) else source
-    measure = jit(_of_log_density, static=2, once=True, around=program)
+    measure = Jitted(_of_log_density, static=2, once=True, around=program)
     error: Array = measure(*lax.stop_gradient((program, source)), dtype)
     return error
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ais_jax._compiling import compiled, jit
+from ais_jax._compiling import Jitted, compiled
 from ais_jax._device import AXIS, device, local_devices
 from ais_jax._pytree import is_traced, keys_as_words, take, with_keys_of
 from ais_jax.functions.jaxprs import Cost, cost_of, factorises_batches
@@ -175,7 +175,7 @@ class Mapped:
         chunk = Chunk.of(count, cost, self.width, device().working_memory, np.inf)
         runs = jax.tree.map(jnp.asarray, self._with_data(self.runs))
         padded = take(runs, jnp.minimum(jnp.arange(chunk.size), count - 1))
-        results = jit(_map, static=(2, 3, 4))(padded, self.inputs, self.function, chunk, None)
+        results = Jitted(_map, static=(2, 3, 4))(padded, self.inputs, self.function, chunk, None)
         return with_keys_of(self.output, take(results, slice(count)))
 
     def plan(self) -> "Call":
@@ -252,7 +252,7 @@ class Call:
     def traced(self) -> Any:
         """The work of one thread."""
         runs = self.mapped.shapes(self.size // self.threads)
-        jitted = jit(_map, static=(2, 3, 4), size=self.mapped.size)
+        jitted = Jitted(_map, static=(2, 3, 4), size=self.mapped.size)
         args = runs, self._inputs, self.mapped.function, self.chunk, self._mesh
         return jitted.for_arguments(args).trace(*args)
 

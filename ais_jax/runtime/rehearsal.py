@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from ais_jax._compiling import jit, listening
+from ais_jax._compiling import Jitted, listening
 from ais_jax._device import assume, assumed, device
 from ais_jax._precision import has_x64
 
@@ -27,7 +27,7 @@ def rehearse(script: Callable[..., Any], *args: Any, around: Any) -> None:
     """
     if device().cores >= _FEWEST_CORES:
         with _unless_untraceable():
-            jit(_rehearse, static=0, around=around).for_arguments(args).eval_shape(script, *args)
+            Jitted(_rehearse, static=0, around=around).for_arguments(args).eval_shape(script, *args)
 
 
 def _unless_untraceable() -> contextlib.suppress:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ais_jax._compiling import jit
+from ais_jax._compiling import Jitted
 from ais_jax._inputs import float_dtype
 from ais_jax._pytree import Partition, all_finite, put, select, take
 from ais_jax.adaptation.descent import filled, free_parameters, names_along, with_parameters
@@ -92,7 +92,7 @@ def tune_amortized(
 
     # It is traced afresh, like a target, and the data and parameters become arguments.
     closed, shapes = jax.make_jaxpr(train, return_shape=True)(key)
-    leaves = jit(_evaluate, static=0, size=math.inf)(Trace(closed), key, closed.consts)
+    leaves = Jitted(_evaluate, static=0, size=math.inf)(Trace(closed), key, closed.consts)
     free, history = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
     return Tuned(Amortized(Partition((make, with_parameters(params, free)))), history)
 

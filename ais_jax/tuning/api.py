@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ais_jax._compiling import jit, make_room_to_compile
+from ais_jax._compiling import Jitted, make_room_to_compile
 from ais_jax._inputs import as_count, as_function, as_key, float_dtype
 from ais_jax._pytree import all_finite, put, select
 from ais_jax.adaptation.descent import as_frozen, check_free, free_parameters, with_parameters
@@ -86,7 +86,7 @@ def tune(
     evaluator = aim_at(target, proposal := as_proposal(proposal))
     check_free(proposal, settings.frozen, "tune")
     # The steps are many, and their gradients gain by all that XLA can do.
-    tuned: Tuned = jit(_tune, static=3, size=math.inf)(key, evaluator, proposal, settings)
+    tuned: Tuned = Jitted(_tune, static=3, size=math.inf)(key, evaluator, proposal, settings)
     return tuned
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy import stats
 
 import ais_jax as aj
-from ais_jax._compiling import jit
+from ais_jax._compiling import Jitted
 from ais_jax.adaptation import GradientStep, RyuBoyd, Variance
 from tests.checks import assert_mean
 
@@ -31,7 +31,7 @@ def huber(r):
 
 
 def slope(function, at):
-    return jit(jax.grad(function), once=True)(at).block_until_ready()
+    return Jitted(jax.grad(function), once=True)(at).block_until_ready()
 
 
 def assert_refused(function, at, message):
@@ -125,7 +125,7 @@ def error_of(rule, loc=0.0):
     "rule", [lambda size: GradientStep(optax.sgd(size)), lambda size: RyuBoyd((-3, 3), size)]
 )
 def test_the_slope_of_the_error_in_a_step_size(rule):
-    both = jit(jax.value_and_grad(lambda size: error_of(rule(size))), once=True)
+    both = Jitted(jax.value_and_grad(lambda size: error_of(rule(size))), once=True)
     difference = (both(0.3 + 1e-7)[0] - both(0.3 - 1e-7)[0]) / 2e-7
     np.testing.assert_allclose(both(0.3)[1], difference, rtol=1e-4)
 
@@ -144,6 +144,6 @@ def test_tune_sees_a_step_between_finite_values():
         adam = optax.adam(optax.cosine_decay_schedule(0.05, 400))
         return aj.tune(key, stepped, aj.Gaussian([0.0], 1.0), adam, num_steps=400).proposal.mean[0]
 
-    means = jit(lambda keys: lax.map(mean, keys))(jax.random.split(KEY, 10))
+    means = Jitted(lambda keys: lax.map(mean, keys))(jax.random.split(KEY, 10))
     assert_mean(means, 0.6 * np.sqrt(2 / np.pi))
     assert np.std(means) < 0.02

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ais_jax as aj
-from ais_jax._compiling import jit
+from ais_jax._compiling import Jitted
 from ais_jax.runtime.loop import as_one_of_many
 from benchmarks import integrands
 from tests.checks import assert_rate, assert_right, count_compilations, covers, warning_about
@@ -170,7 +170,7 @@ def test_a_scan_of_a_complex_integral_over_the_line_and_its_gradient():
         return result.estimate.value.real, (result.estimate, result.num_evaluations)
 
     t = np.array([0.5, 1.0], np.float32)
-    slopes, (estimate, counts) = jit(jax.vmap(jax.grad(real_part, has_aux=True)), once=True)(t)
+    slopes, (estimate, counts) = Jitted(jax.vmap(jax.grad(real_part, has_aux=True)), once=True)(t)
     assert slopes.dtype == np.float32
     assert np.all(counts <= 10_007)
     for part, truth in ((np.real, np.exp(-(t**2) / 2)), (np.imag, 0)):

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate
 
 import ais_jax as aj
-from ais_jax._compiling import jit
+from ais_jax._compiling import Jitted
 from ais_jax.solvers.integral.limits import Limits
 from ais_jax.solvers.integral.region import as_region
 from tests.checks import assert_right, warning_about
@@ -161,7 +161,7 @@ def test_traced_limits_and_their_gradients():
         return result.estimate.value, (result.estimate, result.reliable)
 
     t, a = np.array([-0.5, 0.0, 1.0]), np.ones(3)
-    run = jit(jax.vmap(jax.grad(value, (0, 1), has_aux=True)), once=True)
+    run = Jitted(jax.vmap(jax.grad(value, (0, 1), has_aux=True)), once=True)
     slopes, (estimate, reliable) = run(t, a)
     assert reliable.all()
     assert estimate.value[1] == estimate.stderr[1] == 0

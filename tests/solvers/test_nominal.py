@@ -6,12 +6,12 @@ from scipy import special, stats
 
 import ais_jax as aj
 from ais_jax import proposals
-from ais_jax._compiling import jit
+from ais_jax._compiling import Jitted
 from ais_jax.solvers.rare_event.nominal import Nominal
 from tests.checks import assert_mean, count_compilations
 
 Z = np.r_[-25, np.linspace(-12, 12, 62) + 0.01, 25]
-place = jit(Nominal.place, once=True)
+place = Jitted(Nominal.place, once=True)
 both_precisions = pytest.mark.parametrize(
     "x64", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["float64", "float32"]
 )

@@ -97,6 +97,16 @@ def test_a_second_call_compiles_nothing_and_a_key_repeats_itself():
     np.testing.assert_array_equal(first.draws, fit(problems.banana(2), jax.random.PRNGKey(0)).draws)
 
 
+def test_a_somewhat_larger_budget_reuses_the_search_and_the_learning():
+    fit(problems.banana(2))
+    with count_compilations() as compiled:
+        longer = fit(problems.banana(2), budget=120_000)
+    names = {it["fun_name"] for it in compiled}
+    assert "jit(summed)" in names
+    assert not names & {"jit(tell)", "jit(_at)", "jit(_draw)", "jit(_learn)", "jit(far_probes)"}
+    assert_solved(longer, problems.banana(2), useful=0.005)
+
+
 def test_summaries_against_scipy():
     result = fit(problems.skewed(2))
     levels = np.array([0.05, 0.5, 0.99])

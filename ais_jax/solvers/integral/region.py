@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax._compiling import compiled, jit
+from ais_jax._compiling import Jitted, compiled
 from ais_jax._inputs import as_reals
 from ais_jax._layout import Layout
 from ais_jax._pytree import Pytree, held_fixed, is_traced, static
@@ -100,7 +100,7 @@ class Region(Pytree):
         """Carry the columns of the cube to the region."""
         if any(it is not None and it.is_in_python for ends in self.functions for it in ends):
             return self._place(unit)
-        placed: Placed = jit(Region._place, size=unit.size, around=self)(self, unit)
+        placed: Placed = Jitted(Region._place, size=unit.size, around=self)(self, unit)
         return placed
 
     def _place(self, unit: Array) -> Placed:

@@ -12,6 +12,7 @@ from ais_jax.functions.faults import STANDS_FOR_ZERO
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.weights import normalize
 from ais_jax.solvers.posterior.fit import Rounds
+from ais_jax.solvers.posterior.proposal import DefensiveMixture
 from ais_jax.solvers.posterior.space import Space
 
 # A proper density falls faster than 1/x, so by more than ln 1000 = 6.9 over this many widths.
@@ -26,11 +27,11 @@ _IMPROPER = (
 
 
 @compiled(once=True)
-def far_probes(rounds: Rounds) -> Array:
+def far_probes(proposal: DefensiveMixture, latest: tuple[Array, Array, Array]) -> Array:
     """The best point of the last round, moved far in both directions along each coordinate."""
-    points, _, values = rounds.latest
+    points, _, values = latest
     best = points[:, jnp.nan_to_num(values, nan=-jnp.inf, posinf=-jnp.inf).argmax(), None]
-    widths = jnp.sqrt(jnp.sum(rounds.proposal.roots[-1] ** 2, axis=1))
+    widths = jnp.sqrt(jnp.sum(proposal.roots[-1] ** 2, axis=1))
     moves = _FAR * jnp.diag(widths)
     return best + jnp.concatenate([moves, -moves], axis=1)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ais_jax._compiling import compiled
-from ais_jax._pytree import Pytree, select, static
+from ais_jax._pytree import Pytree, put, select, static
 from ais_jax.functions.faults import Faults, screen
 from ais_jax.functions.target import Values
 from ais_jax.kernels import linalg
@@ -234,24 +234,31 @@ class Rounds(Pytree):
     width: int = static()
 
     @classmethod
-    @compiled(static=(0, 3, 4), once=True)
     def start(cls, key: Array, modes: Modes, rounds: int, width: int) -> Self:
         """Begin at the modes."""
-        fit = Components.start(modes.points, modes.roots, modes.shares)
-        return cls._of(key, fit, Faults.none(fit.locs.shape[1], fit.locs.dtype), rounds, width)
+        return cls._at(key, modes, width)._with_room(rounds)
 
-    @compiled(static=(2, 3), once=True)
     def further(self, key: Array, rounds: int, width: int) -> Self:
         """Begin further rounds from this fit."""
-        return self._of(key, self.fit, self.faults, rounds, width)
+        return self._of(key, self.fit, self.faults, width)._with_room(rounds)
 
     @classmethod
-    def _of(cls, key: Array, fit: Components, faults: Faults, rounds: int, width: int) -> Self:
+    @compiled(static=(0, 3), once=True)
+    def _at(cls, key: Array, modes: Modes, width: int) -> Self:
+        fit = Components.start(modes.points, modes.roots, modes.shares)
+        return cls._of(key, fit, Faults.none(fit.locs.shape[1], fit.locs.dtype), width)
+
+    @classmethod
+    @compiled(static=(0, 4), once=True)
+    def _of(cls, key: Array, fit: Components, faults: Faults, width: int) -> Self:
         dim, dtype = fit.locs.shape[1], fit.locs.dtype
         latest = jnp.zeros((dim, width), dtype), jnp.zeros(width, dtype), jnp.zeros(width, dtype)
-        history = jnp.full((rounds, 2), -jnp.inf, dtype)
         proposal = fit.proposal(_EVENNESS_LEARNING)
-        return cls(key, jnp.int32(0), fit, proposal, faults, history, latest, width)
+        return cls(key, jnp.int32(0), fit, proposal, faults, jnp.zeros(0, dtype), latest, width)
+
+    def _with_room(self, rounds: int) -> Self:
+        history = np.full((rounds, 2), -np.inf, self.fit.locs.dtype)
+        return self.replace(history=jax.device_put(history))
 
     @compiled(once=True)
     def with_heavy_tails(self) -> Self:
@@ -274,21 +281,26 @@ class Rounds(Pytree):
         is_level = done >= 2 * _JUDGED and share < _LEAST_GAIN * self.effective_share(_JUDGED)
         return done * self.width * share >= _EFFORT * wanted or (is_level and share > _GOOD_SHARE)
 
-    @compiled()
     def ask(self) -> tuple[Array, Array]:
         """The next round's points, as columns, and their density."""
-        return self.proposal.draw(
-            Noise(fold_in(self.key, self.round), self.width, self.history.dtype)
-        )
+        return _draw(self.proposal, self.key, self.round, self.width)
 
-    @compiled()
     def tell(self, space: Space, points: Array, log_proposal: Array, log_density: Array) -> Self:
         """Learn from the target's values."""
+        # The history's length follows the budget, so the large program is compiled without it.
+        given = len(self.history), space, points, log_proposal, log_density
+        told, figures = self.replace(history=None)._learn(*given)
+        return told.replace(history=_put(self.history, self.round, figures))
+
+    @compiled()
+    def _learn(
+        self, rounds: int, space: Space, points: Array, log_proposal: Array, log_density: Array
+    ) -> tuple[Self, Array]:
         values, kinds = screen(Values(log_density), log_proposal, jnp.asarray(True))
         faults, _ = self.faults.record(kinds, space.locate(points)[0])
         drawn = jnp.isfinite(log_proposal)
         weights = log_weights(values.log_density, log_proposal)
-        progress = ((self.round + 1) / len(self.history)).astype(weights.dtype)
+        progress = ((self.round + 1) / rounds).astype(weights.dtype)
         fit = self.fit.refine(
             self.proposal,
             jnp.where(drawn, points, 0),
@@ -298,11 +310,19 @@ class Rounds(Pytree):
         )
         error = jnp.sqrt(jnp.maximum(divide(1, ess(weights)) - 1 / self.width, 0))
         figures = jnp.stack([log_sum(weights) - math.log(self.width), error])
-        return self.replace(
+        told = self.replace(
             round=self.round + 1,
             fit=fit,
             proposal=fit.proposal(jnp.where(progress < 1, _EVENNESS_LEARNING, _EVENNESS_FINAL)),
             faults=faults,
-            history=self.history.at[self.round].set(figures),
             latest=(points, log_proposal, log_density),
         )
+        return told, figures
+
+
+_put = compiled()(put)
+
+
+@compiled(static=3)
+def _draw(proposal: DefensiveMixture, key: Array, number: Array, width: int) -> tuple[Array, Array]:
+    return proposal.draw(Noise(fold_in(key, number), width, proposal.locs.dtype))

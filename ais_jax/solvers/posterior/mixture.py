@@ -178,8 +178,7 @@ class MixtureProblem(Problem):
 
         def step(rounds: Rounds) -> Rounds:
             points, log_proposal = rounds.ask()
-            told: Rounds = rounds.tell(fixed.space, points, log_proposal, fixed.values(points))
-            return told
+            return rounds.tell(fixed.space, points, log_proposal, fixed.values(points))
 
         def has_converged(rounds: Rounds) -> bool:
             return wanted is not None and rounds.has_converged(wanted)
@@ -193,7 +192,7 @@ class MixtureProblem(Problem):
         if wider and not has_converged(rounds):
             narrow = math.prod(first)
             rounds = learn(rounds.further(fold_in(learning_key, first[0]), *wider[0]))
-        far_values = self._probing(model, memory).values(far_probes(rounds))
+        far_values = self._probing(model, memory).values(far_probes(rounds.proposal, rounds.latest))
         tolerance: dict[str, Any] = {"stderr": self.stderr, "ess": self.ess}
         if not wanted:
             return sets(rounds, count=shares.sets, size=shares.set_size, **tolerance)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._compiling import compiled, is_rehearsal, jit
+from ais_jax._compiling import Jitted, compiled, is_rehearsal
 from ais_jax._device import device
 from ais_jax._pytree import held_fixed, is_traced
 from ais_jax.functions.evaluator import Evaluator, Memory
@@ -59,7 +59,7 @@ class Model:
         """Values, and rows of the model's extras from the same evaluations, if it has any."""
         if (evaluator := self.evaluator).aux is None:
             return self.values(free), None
-        call = jit(evaluate, static=3, size=evaluator.size(free.shape[1]), around=evaluator)
+        call = Jitted(evaluate, static=3, size=evaluator.size(free.shape[1]), around=evaluator)
         found = (evaluate if evaluator.is_black_box else call)(evaluator, self.space, free, False)
         # Only the plain values are watched for a jump that would spoil a user's gradient.
         return self.values(free) if is_traced(found) else found.log_density, found.aux
@@ -76,7 +76,9 @@ class Model:
 
     @functools.cached_property
     def _slopes(self) -> Callable[[Array], Any]:
-        call = jit(_slopes, size=self.evaluator.size(self.slope_width or 0), around=self.evaluator)
+        call = Jitted(
+            _slopes, size=self.evaluator.size(self.slope_width or 0), around=self.evaluator
+        )
         return functools.partial(call, self.evaluator, self.space)
 
     def _checked(self, values: Array, free: Array) -> Array:

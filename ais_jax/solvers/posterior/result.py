@@ -24,10 +24,10 @@ from ais_jax.functions.evaluator import at_draws
 from ais_jax.functions.target import args_for, require_one_number
 from ais_jax.kernels.linalg import matmul
 from ais_jax.kernels.refusals import chosen_by
-from ais_jax.kernels.weights import divide, finite_or_zero, normalize
+from ais_jax.kernels.weights import finite_or_zero, normalize
 from ais_jax.solvers.census import Census
 from ais_jax.solvers.final_sets import replay
-from ais_jax.solvers.posterior import checks, circular
+from ais_jax.solvers.posterior import checks, circular, summaries
 from ais_jax.solvers.posterior.modes import Hills, Mode, modes_of, table
 
 _TAIL_REMEDY = (
@@ -47,8 +47,6 @@ OTHER_FORM = "Raise the budget, or write the model in its other form, centred or
 # The warnings that blame the proposal are known by these words.
 _OF_MISFIT = _TAIL_REMEDY, OTHER_FORM, "The stages disagree"
 
-# A value that is constant in exact arithmetic varies by up to this many roundings.
-_ROUNDINGS = 8
 # A peak is evaluated like a draw whose log-weight is this far below the largest.
 _NO_WEIGHT = 1e4
 
@@ -89,7 +87,7 @@ class Posterior(Result):
     def std(self) -> Estimate:
         """The standard deviation of each parameter. Its error is infinite if it may not exist."""
         return self._remember(
-            "std", lambda: with_tails(self._once(_std), self._tails_of_std(), self._layout)
+            "std", lambda: with_tails(self._once(summaries.std), self._tails_of_std(), self._layout)
         )
 
     @property
@@ -98,9 +96,9 @@ class Posterior(Result):
 
         A variance that may not exist is infinite, and the rest of its row and column is NaN.
         """
-        matrix: Array = self._once(_cov)
+        matrix: Array = self._once(summaries.cov)
         if (found := self._tails_of_std()) is not None:
-            matrix = _without_rows(matrix, found.diverges)
+            matrix = summaries.without_rows(matrix, found.diverges)
         return matrix
 
     @property
@@ -139,7 +137,7 @@ class Posterior(Result):
         levels = require(as_reals(q, "q"), lambda x: (x >= 0) & (x <= 1), "q must lie in [0, 1]")
         assert self._record.draws is not None
         return chosen_by(
-            self._without_data()._each(lambda run: _quantile(run, levels)),
+            self._without_data()._each(lambda run: summaries.quantile(run, levels)),
             self._record.draws.log_weights.sum() + levels.sum(),
             "The gradient is refused: a quantile is one of the draws, so its derivative would miss "
             "the change in their weights. Take finite differences with one key.",
@@ -228,15 +226,15 @@ class Posterior(Result):
         )
 
     def _tails_of_std(self) -> Divergence | None:
-        if (found := self._tails(_variance_sample)) is None:
+        if (found := self._tails(summaries.variance_sample)) is None:
             return None
         means = self._tails(_mean_sample)
-        in_units: Divergence = _for_std(self._without_data(), found, means)
+        in_units: Divergence = summaries.for_std(self._without_data(), found, means)
         return in_units
 
     def _notes(self) -> list[Finding]:
         remedy = "Use its quantiles, or a prior with lighter tails."
-        means, spreads = self._tails(_mean_sample), self._tails(_variance_sample)
+        means, spreads = self._tails(_mean_sample), self._tails(summaries.variance_sample)
         notes = [] if means is None else [may_not_exist(means.diverges, "mean", remedy)]
         if spreads is not None:
             only = spreads.diverges if means is None else spreads.diverges & ~means.diverges
@@ -268,10 +266,10 @@ def as_posterior(
     posterior = Posterior(**fields, _findings=findings, _nan_share=nan_share, _periods=periods)
     size = jnp.abs(finite_or_zero(result.log_z.value)) + layout.size
     rounding = 2 * np.finfo(size.dtype).eps * size
-    spread = jnp.sqrt(lax.stop_gradient(_variances(posterior)))
+    spread = jnp.sqrt(lax.stop_gradient(summaries.variances(posterior)))
     mean = result._mean
     mean = mean.replace(stderr=jnp.hypot(mean.stderr, rounding * spread / 4))
-    offsets, weights = _offsets(posterior)
+    offsets, weights = summaries.weighted_offsets(posterior)
     assert record.allowed_tails is not None
     unseen = record.allowed_tails.unseen()[0] * lax.stop_gradient(weights).max()
     log_z = result.log_z.replace(stderr=jnp.hypot(result.log_z.stderr, jnp.hypot(rounding, unseen)))
@@ -282,92 +280,9 @@ def as_posterior(
     return posterior.replace(_mean=shaped(mean, layout), log_z=log_z)
 
 
-def _points(run: Posterior) -> Array:
-    """The draws as columns, with each periodic coordinate unrolled about its mean."""
-    assert run._record.draws is not None
-    centre = run._record.weighted.points.mean
-    return circular.unrolled(run._record.draws.points, centre, run._periods)
-
-
-def _offsets(run: Posterior) -> tuple[Array, Array]:
-    """The draws less their mean, zero where they have no weight, and the normalised weights."""
-    assert run._record.draws is not None
-    weights = normalize(run._record.draws.log_weights)
-    offsets = _points(run) - run._record.weighted.points.mean[:, None]
-    if run._is_fixed is not None:
-        offsets = jnp.where(run._is_fixed[:, None], 0, offsets)
-    return jnp.where(weights > 0, offsets, 0), weights
-
-
-def _variances(run: Posterior) -> Array:
-    offsets, weights = _offsets(run)
-    return matmul(offsets * offsets, weights)
-
-
-def _cov(run: Posterior) -> Array:
-    offsets, weights = _offsets(run)
-    return jnp.where(run.ess > 0, matmul(offsets * weights, offsets.T), jnp.nan)
-
-
-@compiled(once=True)
-def _without_rows(cov: Array, diverges: Array) -> Array:
-    void = jnp.where(np.eye(cov.shape[-1], dtype=bool), jnp.inf, jnp.nan).astype(cov.dtype)
-    return jnp.where(diverges[..., None] | diverges[..., None, :], void, cov)
-
-
-def _variance_sample(run: Posterior) -> tuple[Array, Array]:
-    """The squared offsets, in units of their mean."""
-    assert run._record.draws is not None
-    unit = jnp.sqrt(lax.stop_gradient(_variances(run)))
-    return divide(_offsets(run)[0], unit[:, None]) ** 2, run._record.draws.log_weights
-
-
-@compiled(once=True)
-def _for_std(run: Posterior, variances: Divergence, means: Divergence | None) -> Divergence:
-    """From relative variances to standard deviations, none of which exists without its mean."""
-    unit = jnp.sqrt(lax.stop_gradient(run._each(_variances)))
-    diverges = variances.diverges if means is None else variances.diverges | means.diverges
-    return Divergence(diverges, variances.unseen * unit / 2)
-
-
-def _std(run: Posterior) -> Estimate:
-    offsets, _ = _offsets(run)
-    # In units of itself, each variance stays within range when it is squared.
-    unit = jnp.sqrt(lax.stop_gradient(_variances(run)))
-    variance = run._record.estimate_of(divide(offsets, unit[:, None]) ** 2, "expect")
-    # The root of 0 would spoil the derivatives of the other coordinates.
-    is_fixed = run._is_fixed
-    root = jnp.sqrt(variance.value if is_fixed is None else variance.value + is_fixed)
-    estimate = Estimate(unit * root, unit * variance.stderr / (2 * root), None, variance.df)
-    if run._periods is not None:
-        is_unknown = circular.has_no_direction(run._record, run._periods)
-        estimate = estimate.replace(stderr=jnp.where(is_unknown, jnp.inf, estimate.stderr))
-    if run._sampled is not None:
-        estimate = _with_rounding(estimate, run._record.weighted.points.mean, _is_constant(run))
-    if is_fixed is not None:
-        estimate = _pinned(estimate, is_fixed, 0)
-    return shaped(estimate, run._layout)
-
-
-@compiled()
-def _quantile(run: Posterior, levels: Array) -> Any:
-    assert run._record.draws is not None
-    weights = normalize(run._record.draws.log_weights)
-
-    def of_coordinate(values: Array) -> Array:
-        values, shares = lax.sort((jnp.where(weights > 0, values, jnp.inf), weights), num_keys=1)
-        totals = jnp.cumsum(shares)
-        places = jnp.searchsorted(totals, levels.astype(totals.dtype) * totals[-1])
-        return jnp.where(
-            totals[-1] > 0, values[jnp.minimum(places, jnp.sum(weights > 0) - 1)], jnp.nan
-        )
-
-    return run._layout.unflatten(jnp.moveaxis(lax.map(of_coordinate, _points(run)), 0, -1))
-
-
 def _precision(run: Posterior) -> Finding:
     dtype = run._record.setup.dtype
-    mean, spread = run._record.weighted.points.mean, jnp.sqrt(_variances(run))
+    mean, spread = run._record.weighted.points.mean, jnp.sqrt(summaries.variances(run))
     blurred = (np.finfo(dtype).eps * jnp.abs(mean) > 0.02 * spread) & (run.ess > 100)
     return coarse_coordinate(blurred & ~_is_meant_constant(run), dtype)
 
@@ -375,35 +290,8 @@ def _precision(run: Posterior) -> Finding:
 def _is_meant_constant(run: Posterior) -> Any:
     """A parameter may be fixed, and a function of them constant, like a correlation's diagonal."""
     if run._sampled is not None:
-        return _is_constant(run)
+        return summaries.constant_coordinates(run)
     return np.False_ if run._is_fixed is None else run._is_fixed
-
-
-def _pinned(estimate: Estimate, is_fixed: Array, values: Any) -> Estimate:
-    """What is fixed is known exactly."""
-    return estimate.replace(
-        value=jnp.where(is_fixed, values, estimate.value),
-        stderr=jnp.where(is_fixed, 0, estimate.stderr),
-    )
-
-
-def _is_constant(run: Posterior) -> Array:
-    """Whether a coordinate is the same at every weighted draw, up to rounding."""
-    assert run._record.draws is not None
-    points, counts = run._record.draws.points, normalize(run._record.draws.log_weights) > 0
-    high = points.max(axis=1, where=counts, initial=-jnp.inf)
-    low = points.min(axis=1, where=counts, initial=jnp.inf)
-    rounding: Array = _ROUNDINGS * np.finfo(points.dtype).eps * jnp.abs(high)
-    return jnp.isfinite(rounding) & jnp.less_equal(high - low, rounding)
-
-
-def _with_rounding(estimate: Estimate, size: Array, is_constant: Array) -> Estimate:
-    """All the error of a constant coordinate is rounding."""
-    rounding = _ROUNDINGS * np.finfo(size.dtype).eps * jnp.abs(size)
-    return estimate.replace(
-        value=jnp.where(is_constant, jnp.nan_to_num(estimate.value), estimate.value),
-        stderr=jnp.where(is_constant, rounding, estimate.stderr),
-    )
 
 
 def _not_finite(run: Posterior) -> Finding:
@@ -427,14 +315,14 @@ def _like(
     if run._is_fixed is not None:
         value, stderr = map(layout.flatten, (posterior._mean.value, posterior._mean.stderr))
         flat = posterior._mean.replace(value=value, stderr=stderr)
-        mean = _pinned(flat, run._is_fixed, layout.flatten(run._mean.value))
+        mean = summaries.pinned(flat, run._is_fixed, layout.flatten(run._mean.value))
         return posterior.replace(_mean=shaped(mean, layout), _is_fixed=run._is_fixed)
     if run._sampled is None:
         return posterior
     flat = posterior._mean.replace(
         value=result._mean.value, stderr=layout.flatten(posterior._mean.stderr)
     )
-    mean = _with_rounding(flat, flat.value, _is_constant(posterior))
+    mean = summaries.with_rounding(flat, flat.value, summaries.constant_coordinates(posterior))
     return posterior.replace(_mean=shaped(mean, layout), _sampled=run._sampled)
 
 

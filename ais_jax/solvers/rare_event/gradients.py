@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._compiling import jit
+from ais_jax._compiling import Jitted
 from ais_jax.functions.evaluator import Evaluator
 from ais_jax.runtime.loop import Loop
 from ais_jax.solvers.rare_event.components import Balance
@@ -90,7 +90,7 @@ class Gradients:
         problem, count = self.problem, len(places)
         normals = np.resize(places, (WIDTH, self.dim)).T.astype(self.dtype)
         given = problem.evaluator, problem.nominal, problem.threshold, self.balance, normals
-        chosen, call = np.resize(components, WIDTH), jit(_slopes, around=problem.evaluator)
+        chosen, call = np.resize(components, WIDTH), Jitted(_slopes, around=problem.evaluator)
         parts = self.loop.once(lambda: call(*given, chosen.astype(np.int32)), count)
         self.spent += count
         return [*map(Slope, *(np.asarray(it, float).T[:count] for it in parts))]
@@ -110,7 +110,9 @@ class Gradients:
 
     def _differences(self, scored: Scored, component: int) -> Slope:
         given = scored, self.problem.threshold, self.balance
-        margins, own = jax.device_get(jit(_margins)(*given, np.full(self.dim + 1, component, "i4")))
+        margins, own = jax.device_get(
+            Jitted(_margins)(*given, np.full(self.dim + 1, component, "i4"))
+        )
         # One component has no kink where the system has.
         if (is_deciding := own[:, 0] == margins[0]).any():
             margins = own[is_deciding.argmax()]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ais_jax._compiling import compiled, jit
+from ais_jax._compiling import Jitted, compiled
 from ais_jax._pytree import is_tracing
 from ais_jax.estimation.verdict import Finding
 from ais_jax.kernels.noise import fold_in
@@ -104,7 +104,9 @@ def _climbed(
     # Only what the score needs goes in, so that a new budget compiles nothing by itself.
     bare = problem.replace(budget=0, cap=0, on_nan="warn", rtol=None, args=None)
     chains = run.states.points.size
-    climb = jit(_climb, static=3, size=problem.evaluator.size(1) * chains, around=problem.evaluator)
+    climb = Jitted(
+        _climb, static=3, size=problem.evaluator.size(1) * chains, around=problem.evaluator
+    )
     ended: Splitting = climb(bare, balance, run, most)
     if not is_tracing():
         loop.progress(int(ended.steps) * len(run.states.ranks))

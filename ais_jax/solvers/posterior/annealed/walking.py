@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ais_jax._compiling import compiled, jit
+from ais_jax._compiling import Jitted, compiled
 from ais_jax.functions.evaluator import Evaluator
 from ais_jax.functions.faults import STANDS_FOR_ZERO
 from ais_jax.kernels import markov, noise
@@ -107,7 +107,7 @@ class Walk:
         kernel = markov.hamiltonian if self.has_gradient else walk
         call: Any = _move
         if not evaluator.is_black_box:
-            call = jit(_move, static=0, size=evaluator.size(WIDTH), around=evaluator)
+            call = Jitted(_move, static=0, size=evaluator.size(WIDTH), around=evaluator)
         return functools.partial(call, kernel, evaluator, self.model.space, maps)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ais_jax._compiling import compiled, jit
+from ais_jax._compiling import Jitted, compiled
 from ais_jax._pytree import is_traced
 from ais_jax.kernels.noise import fold_in
 from ais_jax.solvers.rare_event.problem import EventProblem
@@ -49,14 +49,14 @@ def slopes_of(inputs: Inputs, event: RareEvent, moves: Moves) -> list[Array]:
     in_law, values = moves[: len(jax.tree.leaves(law))], varied(inputs, moves)[0]
     weighed = likelihood_ratio.with_density(law, in_law, sample.points.dtype)
     places = tuple(k for k, it in enumerate(itertools.compress(weighed, in_law)) if it)
-    by_ratio, on_boundary = jit(_by_ratio, static=(0, 1), around=law)(
+    by_ratio, on_boundary = Jitted(_by_ratio, static=(0, 1), around=law)(
         weighed, places, rest.key, law, values, sample, event.log_z.value
     )
     # From Python, the costlier estimator is not even compiled unless it is needed.
     if not is_traced(on_boundary) and not np.any(on_boundary):
         return _joined(sample, on_boundary, False, by_ratio, by_ratio)
     if _has_slope(moves, inputs, on_boundary, sample):
-        by_flow, is_refused = jit(_by_flow, static=0, around=inputs)(
+        by_flow, is_refused = Jitted(_by_flow, static=0, around=inputs)(
             moves, inputs, on_boundary, sample, by_ratio
         )
         message = _JUMP
@@ -120,7 +120,7 @@ def _has_slope(moves: Moves, inputs: Inputs, on_boundary: Array, sample: Sample)
     if not inputs[1].evaluator.functions:
         return False
     try:
-        slopes = functools.partial(jit(_margin_slopes, static=0, around=inputs), moves)
+        slopes = functools.partial(Jitted(_margin_slopes, static=0, around=inputs), moves)
         jax.eval_shape(slopes, inputs, on_boundary, sample)
     except (NotImplementedError, TypeError, ValueError):
         return False
