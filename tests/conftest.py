@@ -1,3 +1,4 @@
+import gc
 import math
 import os
 from pathlib import Path
@@ -10,14 +11,21 @@ from ais_jax.runtime import rehearsal
 jax.config.update("jax_enable_x64", True)
 
 MAPS = Path("/proc/self/maps")
+QUICK_COMPILING = (
+    "cpu_use_fusion_emitters=false",
+    "backend_optimization_level=1",
+    "cpu_parallel_codegen_split_count=1",
+)
 
 
 def pytest_configure(config):
     """The tests are nearly all compiling, so workers and their children share a cache.
 
-    XLA's older emitters cut the rest by a third. The library asks for them itself where they exist,
-    and the core tests on the newest JAX use the newer ones.
+    XLA's older emitters and its lighter optimisation cut the rest by nearly half. The library asks
+    for them itself in most programs, and the core tests on the newest JAX have XLA's defaults.
     """
+    # Tracing makes many objects that last, and Python would go through them again and again.
+    gc.set_threshold(50_000, 20, 20)
     # The workers leave no core on which to compile ahead. The fixture `rehearsing` undoes this.
     rehearsal._FEWEST_CORES = math.inf
     if hasattr(config, "cache"):
@@ -29,7 +37,7 @@ def pytest_configure(config):
             jax.config.update(name, value)
             os.environ[name.upper()] = str(value)
     if jax.__version_info__ < (0, 11):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{it}" for it in QUICK_COMPILING))
 
 
 @pytest.fixture(autouse=True)
