@@ -21,11 +21,13 @@ demo:
 	$(MAKE) $(NEWEST_VENV)/.base $(IN_NEWEST)
 	$(NEWEST_VENV)/bin/python -m ais_jax
 
+# ArviZ's first import of the day writes a file, over which two workers would collide.
 test: $(VENV)/.dev
+	$(BIN)/python -W ignore -c "import arviz"
 	OMP_NUM_THREADS=1 $(VENV)/$(PYTEST) -m "$(MARKS)"
 
-test-slow: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(VENV)/$(PYTEST) -m slow
+test-slow:
+	$(MAKE) test MARKS=slow
 
 test-core:
 	$(MAKE) $(NEWEST_VENV)/.test $(IN_NEWEST)
