@@ -173,7 +173,7 @@ def test_a_first_call_compiles_ahead_just_what_it_needs(name, rehearsing, float3
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_long_sum_is_one_loop_only_where_that_is_accurate(dtype):
     """In sequence, a million float32 tenths would come to 1% too much."""
-    terms, total = np.full(10**6, 0.1, dtype), _compiling.jit(lambda x: x.sum(), once=True)
+    terms, total = np.full(10**6, 0.1, dtype), _compiling.Jitted(lambda x: x.sum(), once=True)
     tolerance = 1e-6 if dtype == np.float32 else 1e-10
     assert float(total(terms)) == pytest.approx(1e5, rel=tolerance)
     text = total.for_arguments((terms,)).lower(terms).compile().as_text()
