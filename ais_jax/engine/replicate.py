@@ -341,7 +341,8 @@ def _trace(call: Callable[..., Any], runs: Runs) -> tuple["_Traced", list[Any]]:
         return call(one.keys, *one.data)
 
     closed, output = jax.make_jaxpr(flat, return_shape=True)(take(runs, 0))
-    return _Traced(Trace(closed), jax.tree.structure(output)), list(closed.consts)
+    trace = Trace(closed, is_differentiated=is_tracing())
+    return _Traced(trace, jax.tree.structure(output)), list(closed.consts)
 
 
 def _is_same(first: Any, second: Any) -> bool:

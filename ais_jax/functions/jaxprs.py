@@ -38,13 +38,14 @@ class Trace:
 
     Its inputs are the point, what the function closes over, and its arguments. From JAX 0.11 a
     jaxpr holds the values of its constants, which the caches of compiled code would keep alive.
+    Custom derivatives are compared too, which is slow, unless it will never be differentiated.
     """
 
-    def __init__(self, closed: Any) -> None:
+    def __init__(self, closed: Any, *, is_differentiated: bool = True) -> None:
         jaxpr, self.num_consts = closed.jaxpr, len(closed.consts)
         inputs = [jaxpr.invars[0], *jaxpr.constvars, *jaxpr.invars[1:]]
         self.jaxpr = jaxpr.replace(constvars=[], invars=inputs)
-        self._key = _first_equal(_fingerprint(self.jaxpr, _ORDERS))
+        self._key = _first_equal(_fingerprint(self.jaxpr, _ORDERS if is_differentiated else 0))
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:

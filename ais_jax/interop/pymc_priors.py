@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy import special
 
 from ais_jax.estimation.verdict import Finding
 from ais_jax.interop.pymc_graphs import as_log_density, kind, kinds_within, periods, value_of
@@ -110,5 +110,5 @@ def _log_lkj_mass(variable: Any) -> float:
     # The integral of det(R)^(eta − 1), from the n − k partial correlations of each order k − 1.
     k = np.arange(1, n)
     shapes = eta + (n - 1 - k) / 2
-    volume = np.sum((n - k) * ((2 * shapes - 1) * np.log(2) + special.betaln(shapes, shapes)))
+    volume = np.sum((n - k) * ((2 * shapes - 1) * np.log(2) + scipy.special.betaln(shapes, shapes)))
     return float(value_of(logp) + volume)

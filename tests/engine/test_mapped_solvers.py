@@ -100,6 +100,26 @@ def test_a_function_that_differs_at_each_call_is_called_for_each_run():
     assert len(np.unique(runs.proposal.loc)) == 3
 
 
+def test_a_custom_derivative_is_read_only_for_a_gradient_and_never_goes_stale():
+    slopes, read = [1.0], []
+    shift = jax.custom_jvp(lambda centre: centre)
+    shift.defjvp(lambda at, by: (read.append(True) or at[0], slopes[-1] * by[0]))
+
+    def mean(centre):
+        def solve(key, _, budget, row):
+            target = aj.Target(lambda x, c: -((x[0] - c) ** 2) / 2, args=(shift(row),))
+            return aj.importance_sample(key, target, aj.Gaussian([0.0], 4.0), budget)
+
+        return aj.replicate(KEY, None, solve, 2000, datasets=(centre,)).mean.value.sum()
+
+    mean(centres := jnp.zeros(2))
+    assert not read
+    first = jax.grad(mean)(centres)
+    slopes.append(3.0)
+    np.testing.assert_allclose(first, 1, atol=0.15)
+    np.testing.assert_allclose(jax.grad(mean)(centres), 3 * first)
+
+
 def test_running_out_of_memory_halves_the_chunk(monkeypatch):
     expected, tried, call = fit((DATA,)), [], chunks.Call.__call__
 

@@ -65,6 +65,7 @@ def test_no_optional_package_is_imported_with_the_adapters():
     code = "import sys, ais_jax; ais_jax.interop.to_arviz; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"arviz", "distrax", "equinox", "flowjax", "numpyro", "pymc"} & set(modules)
+    assert not {"scipy.linalg", "scipy.special"} & set(modules), "They would triple the import."
 
 
 Y = np.array([1.2, 0.4, 2.1, 1.7, 0.9, 1.4, 2.6, 0.8, 1.1, 1.9])

@@ -1,7 +1,7 @@
 """Fitting a map to draws and their scores. It is NumPy's work, so nothing is compiled for it."""
 
 import numpy as np
-from scipy import optimize, special
+import scipy
 
 from ais_jax.solvers.posterior.annealed.hierarchy import beneath, fit_layer, hubs_of, no_parents
 from ais_jax.solvers.posterior.annealed.transport import (
@@ -177,10 +177,10 @@ def _fit_marginals(points: np.ndarray, is_parent: np.ndarray) -> Marginals:
     design = weights[:, None] * (basis - average @ basis)
     terms = []
     for row, heavy in zip(
-        np.quantile(points, special.ndtr(_SCORES), axis=1).T, is_parent, strict=True
+        np.quantile(points, scipy.special.ndtr(_SCORES), axis=1).T, is_parent, strict=True
     ):
         floors = (_PARENTS_FLOORS if heavy else _FLOORS) * max(row[19] - row[9], 1e-3) / 2
         goal = weights * (row - average @ row) - design @ floors
-        found = floors + optimize.nnls(design, goal)[0]
+        found = floors + scipy.optimize.nnls(design, goal)[0]
         terms.append([average @ (row - basis @ found), *found])
     return Marginals(np.array(terms).T[..., None])
